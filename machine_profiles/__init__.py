@@ -1,0 +1,1 @@
+"""The Machine schema, and the profiles that ship with mlcsim."""

@@ -1,0 +1,135 @@
+"""The Machine schema. Its defaults are a machine with no limit but speed and dose rate."""
+
+import re
+from math import inf
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from mlc_io.schema import Limit, NonNegative, Positive, Settings
+from mlc_model.arrays import Floats
+
+FORMAT_VERSION = 1
+FLATTENED_CEILING_MU_MIN = 600.0
+"""A plan that asks for more than this is taken to use a flattening-filter-free beam."""
+
+Seconds = Annotated[float, Field(ge=0, le=600)]
+_WIDTH_GROUP = re.compile(r"(?:(\d{1,3})\s*[x*\u00d7]\s*)?(\d+\.?\d*)", re.IGNORECASE)
+
+
+class Mlc(Settings):
+    """The leaves. With no `leaf_widths_mm`, they are those of the map or plan."""
+
+    leaf_widths_mm: str = ""
+    second_layer_widths_mm: str = ""
+    max_speed_mm_s: Positive = 30.0
+    beam_off_speed_factor: Positive = 1.0
+    max_acceleration_mm_s2: Limit = inf
+    lag_s: Annotated[float, Field(ge=0, le=1)] = 0.0
+    overtravel_mm: Annotated[float, Field(ge=0)] = inf
+    max_retraction_mm: Limit = inf
+    max_span_mm: Limit = inf
+    carriage_moves_with_beam_on: bool = True
+    icc: bool = False
+    dynamic: bool = True
+    min_gap_mm: Annotated[float, Field(ge=0, le=50)] = 0.0
+    transmission: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    dosimetric_gap_mm: Annotated[float, Field(ge=0, le=10)] = 0.0
+    tongue_groove_mm: Annotated[float, Field(ge=0, le=5)] = 0.0
+
+    @field_validator("leaf_widths_mm", "second_layer_widths_mm", mode="before")
+    @classmethod
+    def _readable_widths(cls, value: Any) -> Any:
+        text = ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
+        if isinstance(text, str):
+            _edges(text)
+        return text
+
+    @model_validator(mode="after")
+    def _first_layer_first(self) -> Self:
+        if self.second_layer_widths_mm and not self.leaf_widths_mm:
+            raise ValueError("second_layer_widths_mm needs leaf_widths_mm too")
+        return self
+
+    @property
+    def layer_edges_mm(self) -> tuple[Floats, ...]:
+        """Return each layer's leaf edges, centred on the axis; none if the leaves adapt."""
+        layers = (self.leaf_widths_mm, self.second_layer_widths_mm)
+        return tuple(_edges(widths) for widths in layers if widths.strip())
+
+    @property
+    def tip_offset_mm(self) -> float:
+        """Return how far radiation reaches under each rounded tip."""
+        return self.dosimetric_gap_mm / 2
+
+
+class Jaws(Settings):
+    """The jaws. `tracking` means that they may move with the beam on."""
+
+    x: bool = True
+    y: bool = True
+    tracking: bool = True
+    max_speed_mm_s: Limit = inf
+
+
+class Gantry(Settings):
+    """The gantry. `arcs` means that it may turn with the beam on."""
+
+    arcs: bool = True
+    max_speed_deg_s: Positive = 6.0
+    beam_off_speed_factor: Positive = 1.0
+    max_acceleration_deg_s2: Limit = inf
+
+
+class Source(Settings):
+    """The radiation beam."""
+
+    max_dose_rate_mu_min: Positive = 600.0
+    max_fff_dose_rate_mu_min: NonNegative = 0.0
+    min_segment_mu: NonNegative = 0.0
+    start_latency_s: Seconds = 0.0
+    stop_latency_s: Seconds = 0.0
+    segment_delay_s: Seconds = 0.0
+
+    def ceiling_mu_min(self, planned_mu_min: float | None) -> float:
+        """Return the top dose rate for a beam whose plan may ask for one."""
+        if planned_mu_min is None:
+            return self.max_dose_rate_mu_min
+        fff = self.max_fff_dose_rate_mu_min if planned_mu_min > FLATTENED_CEILING_MU_MIN else 0.0
+        return min(planned_mu_min, max(fff, self.max_dose_rate_mu_min))
+
+
+class Controller(Settings):
+    """The control loop."""
+
+    period_s: Annotated[float, Field(ge=0.001, le=1)] = 0.02
+    tolerance_mm: Annotated[float, Field(ge=0.01)] = 2.0
+    hold_timeout_s: Annotated[float, Field(gt=0, le=600)] = 10.0
+
+
+class Machine(Settings):
+    """A linac. `assumed` lists the keys that are guesses, `fitted` those taken from logs."""
+
+    format_version: int = FORMAT_VERSION
+    name: str = "custom"
+    description: str = ""
+    assumed: tuple[str, ...] = ()
+    fitted: tuple[str, ...] = ()
+    mlc: Mlc = Mlc()
+    jaws: Jaws = Jaws()
+    gantry: Gantry = Gantry()
+    beam: Source = Source()
+    controller: Controller = Controller()
+
+
+def _edges(widths: str) -> Floats:
+    """Return centred edges for widths such as "10x10, 40x5, 10x10"."""
+    each: list[float] = []
+    for group in filter(None, map(str.strip, widths.split(","))):
+        match = _WIDTH_GROUP.fullmatch(group)
+        if not match or float(match[2]) <= 0 or int(match[1] or 1) == 0:
+            raise ValueError(f"'{group}' should be a width, or a count and a width as in 40x5")
+        each += [float(match[2])] * int(match[1] or 1)
+    edges = np.concatenate(([0.0], np.cumsum(each)))
+    return np.round(edges - edges[-1] / 2, 9)

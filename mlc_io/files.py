@@ -1,0 +1,85 @@
+"""Reading a file within limits, decoding its text, and writing one whole or not at all."""
+
+import codecs
+import os
+import re
+import uuid
+from pathlib import Path
+
+from mlc_model.errors import InputError
+from mlc_model.limits import MAX_FILE_BYTES
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
+    """Return a file's content. Errors leave naming the file to the caller."""
+    try:
+        if Path(path).is_dir():
+            raise InputError("this is a folder; name a file in it")
+        with open(path, "rb") as file:
+            too_big = os.fstat(file.fileno()).st_size > limit
+            data = b"" if too_big else file.read(limit + 1)
+    except FileNotFoundError:
+        raise InputError("there is no such file; check the path") from None
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"cannot be read ({getattr(error, 'strerror', error)})") from None
+    if too_big or len(data) > limit:
+        raise InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Return text with plain newlines from UTF-8, UTF-16, UTF-32 or, failing those, cp1252."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:400]
+    if encoding == "utf-8" and head.count(0) * 3 > len(head):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"the {encoding} text is cut short or damaged") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError("this is not a text file; check that it is the file you meant")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    """Return a file's decoded text."""
+    return decode(read_bytes(path, limit))
+
+
+def write_whole(path: PathLike, content: str | bytes) -> None:
+    """Write a file under another name and move it into place, so that no half file is left."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".mlcsim-{uuid.uuid4().hex}.part")
+    data = content.encode(errors="replace") if isinstance(content, str) else content
+    try:
+        if Path(path).is_char_device() or Path(path).is_fifo():
+            Path(path).write_bytes(data)
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(data)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another") from None
+
+
+def resolve_path(text: str, folder: Path) -> Path:
+    """Return a path written in a file in `folder`, with either kind of slash."""
+    return folder / os.path.expanduser(text.strip().replace("\\", "/"))

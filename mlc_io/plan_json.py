@@ -1,0 +1,73 @@
+"""mlcsim's own plan format, which keeps every field of a Plan exactly."""
+
+import dataclasses
+import json
+from typing import Any, Literal
+
+import numpy as np
+
+from mlc_io.schema import Finite, Settings, check_version
+from mlc_model.errors import InputError, located
+from mlc_model.limits import MAX_CONTROL_POINTS
+from mlc_model.plan import Beam, Layer, Plan, Recipe
+
+FORMAT = "mlcsim-plan"
+VERSION = 1
+
+
+class _Layer(Settings):
+    edges_mm: list[Any]
+    left_mm: list[Any]
+    right_mm: list[Any]
+
+
+class _Beam(Settings):
+    mu: list[Any]
+    layers: list[_Layer] = []  # noqa: RUF012 (pydantic copies defaults)
+    x_jaws_mm: list[Any] | None = None
+    y_jaws_mm: list[Any] | None = None
+    gantry_deg: list[Any] | Finite = 0.0
+    time_s: list[Any] | None = None
+    collimator_deg: Finite = 0.0
+    dose_rate_mu_min: float | None = None
+    leaf_axis: Literal["x", "y"] = "x"
+    number: int = 1
+    name: str = ""
+    fraction_group: int = 1
+    energy_mv: Finite | None = None
+    recipe: Recipe | None = None
+
+
+class _Plan(Settings):
+    format: str
+    format_version: int = VERSION
+    machine: str = ""
+    notes: tuple[str, ...] = ()
+    beams: list[_Beam]
+
+
+def plan_to_json(plan: Plan) -> str:
+    """Return the text of a plan file."""
+    content = {"format": FORMAT, "format_version": VERSION, **dataclasses.asdict(plan)}
+    return json.dumps(content, default=lambda array: np.asarray(array).tolist()) + "\n"
+
+
+def plan_from_json(text: str) -> Plan:
+    """Return the plan in a plan file's text."""
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON ({error}); the file may be cut short") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f'this JSON is not a plan: it lacks "format": "{FORMAT}"')
+    check_version(content, VERSION)
+    stored = _Plan.parse(content)
+    return Plan(tuple(map(_beam, stored.beams)), stored.machine, stored.notes)
+
+
+def _beam(stored: _Beam) -> Beam:
+    with located(f"beam {stored.number}"):
+        if len(stored.mu) > MAX_CONTROL_POINTS:
+            raise InputError(f"{len(stored.mu)} control points; the limit is {MAX_CONTROL_POINTS}")
+        layers = tuple(Layer(**dict(layer)) for layer in stored.layers)
+        return Beam(**{**dict(stored), "layers": layers})

@@ -1,0 +1,86 @@
+"""The base of every validated setting, with errors that name the key and the nearest valid one."""
+
+import types
+import typing
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from mlc_model.errors import InputError, nearest
+
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Limit = Annotated[float, Field(gt=0)]
+"""A positive bound that may be `inf`."""
+
+
+class Settings(BaseModel):
+    """An immutable table of settings that refuses keys it does not know."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    def parse(cls, table: Mapping[str, Any]) -> Self:
+        """Validate a table, raising InputError for the first thing wrong with it."""
+        try:
+            return cls.model_validate(table)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error)) from None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _truth_is_no_number(cls, value: Any, info: Any) -> Any:
+        annotation = cls.model_fields[info.field_name].annotation
+        if isinstance(value, bool) and not {bool, Any} & set(_types_in(annotation)):
+            raise ValueError("true or false is not a value for this key")
+        return value
+
+
+def check_version(table: Mapping[str, Any], newest: int) -> None:
+    """Refuse a file from a later release. A file that states no version is version 1."""
+    version = table.get("format_version", 1)
+    if str(version).strip() not in map(str, range(1, newest + 1)):
+        raise InputError(
+            f"format_version is {version!r}, and this mlcsim reads up to {newest}. "
+            "Upgrade mlcsim, or correct the version"
+        )
+
+
+def _explain(model: type[Settings], failure: ValidationError) -> str:
+    errors = failure.errors()
+    # A misspelt key also leaves the real one missing; the misspelling is the cause.
+    error = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
+    keys = dict(_keys(model, ""))
+    parts = [part for part in error["loc"] if isinstance(part, str)]
+    if error["type"] == "extra_forbidden":
+        key = ".".join(parts)
+        moved = [known for known, last in keys.items() if last == parts[-1]]
+        hint = f"Did you mean '{moved[0]}'?" if moved else nearest(key, keys)
+        return f"unknown key '{key}'. {hint}"
+    while len(parts) > 1 and ".".join(parts) not in keys:
+        parts.pop()
+    key = ".".join(parts)
+    if error["type"] == "missing":
+        return f"the key '{key}' is missing; add it"
+    reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if error["type"] == "model_type":
+        reason = f"it should be a table, [{key}]"
+    return f"{key} is {error['input']!r}: {reason}" if key else reason
+
+
+def _keys(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str]]:
+    for name, field in model.model_fields.items():
+        yield prefix + name, name
+        for inner in _types_in(field.annotation):
+            if isinstance(inner, type) and issubclass(inner, BaseModel):
+                yield from _keys(inner, f"{prefix}{name}.")
+
+
+def _types_in(annotation: Any) -> Iterator[Any]:
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType, tuple, list):
+        for inner in typing.get_args(annotation):
+            yield from _types_in(inner)
+    else:
+        yield annotation

@@ -1,0 +1,1 @@
+"""Immutable values and the errors. Nothing here reads or writes a file."""

@@ -1,0 +1,194 @@
+"""A fluence map: MU on a rectangular grid at the isocentre plane."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlc_model.arrays import Floats, assign, frozen, frozen_edges
+from mlc_model.errors import InputError
+from mlc_model.limits import MAX_LEVELS, MAX_MAP_MU, MAX_MAP_SIDE, MAX_POSITION_MM
+
+DEFAULT_BIXEL_MM = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class FluenceMap:
+    """`values[row, column]` in MU between ascending edges; row 0 is the most negative y.
+
+    `positioned` is false for a plain matrix, which may be moved by up to half a row to line up
+    with the leaves. The angles go to the beam that is sequenced from the map. `notes` say what a
+    reader had to assume; they reach the report.
+    """
+
+    values: Floats
+    x_edges_mm: Floats
+    y_edges_mm: Floats
+    name: str = ""
+    positioned: bool = True
+    gantry_deg: float = 0.0
+    collimator_deg: float = 0.0
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        values = frozen(checked_matrix(self.values), "the map", (None, None))
+        assign(
+            self,
+            values=values,
+            x_edges_mm=frozen_edges(self.x_edges_mm, "x_edges_mm", values.shape[1]),
+            y_edges_mm=frozen_edges(self.y_edges_mm, "y_edges_mm", values.shape[0]),
+        )
+
+    @classmethod
+    def from_array(
+        cls,
+        values: ArrayLike,
+        bixel_mm: float | tuple[float, float] = DEFAULT_BIXEL_MM,
+        name: str = "",
+    ) -> Self:
+        """Centre a matrix on the axis. `bixel_mm` is one size, or (along x, along y)."""
+        matrix = checked_matrix(values)
+        check_map_size(*matrix.shape)
+        sizes = bixel_mm if isinstance(bixel_mm, tuple | list) else (bixel_mm, bixel_mm)
+        edges = []
+        for size, count in zip(sizes, matrix.shape[::-1], strict=True):
+            if not (size >= 0.01 and size * count <= MAX_POSITION_MM):
+                raise InputError(
+                    f"the bixel size is {size} mm; give at least 0.01 mm, for a map no wider "
+                    f"than {MAX_POSITION_MM:g} mm"
+                )
+            edges.append((np.arange(count + 1) - count / 2) * size)
+        return cls(matrix, edges[0], edges[1], name, positioned=False)
+
+    @property
+    def max_mu(self) -> float:
+        return float(self.values.max())
+
+    @property
+    def integral_mu_mm2(self) -> float:
+        return float(np.diff(self.y_edges_mm) @ self.values @ np.diff(self.x_edges_mm))
+
+    def with_values(self, values: Floats) -> Self:
+        """Return other values on the same grid."""
+        return replace(self, values=values)
+
+    def scaled_to(self, max_mu: float) -> Self:
+        """Return the map scaled so that its largest value is `max_mu`."""
+        if not 0 < max_mu <= MAX_MAP_MU:
+            raise InputError(f"max_mu is {max_mu}; give a number above 0, up to {MAX_MAP_MU:g}")
+        return self.with_values(self.values / (self.max_mu or 1.0) * max_mu)
+
+    def resampled(self, x_edges_mm: Floats, y_edges_mm: Floats) -> Self:
+        """Return the area-weighted mean over another grid; the map is zero outside itself."""
+        values = self.values
+        if not np.array_equal(y_edges_mm, self.y_edges_mm):
+            values = overlap_shares(y_edges_mm, self.y_edges_mm) @ values
+        if not np.array_equal(x_edges_mm, self.x_edges_mm):
+            values = values @ overlap_shares(x_edges_mm, self.x_edges_mm).T
+        return replace(self, values=values, x_edges_mm=x_edges_mm, y_edges_mm=y_edges_mm)
+
+    def stratified(self, levels: int) -> Self:
+        """Return the map rounded to whole multiples of its maximum over `levels`."""
+        if not 1 <= levels <= MAX_LEVELS or levels != int(levels):
+            raise InputError(f"levels is {levels}; give a whole number from 1 to {MAX_LEVELS}")
+        top = self.max_mu or 1.0
+        return self.with_values(np.floor(self.values / top * levels + 0.5) * (top / levels))
+
+    def transposed(self) -> Self:
+        """Return the map with x and y swapped."""
+        return replace(
+            self, values=self.values.T, x_edges_mm=self.y_edges_mm, y_edges_mm=self.x_edges_mm
+        )
+
+    def seen_from_collimator(self, quarter_turns: int) -> Self:
+        """Return the map in the axes of a collimator turned by 90 degrees that many times.
+
+        After one turn the collimator's x runs along the old y, and its y along the old -x.
+        """
+        turned = self
+        for _ in range(quarter_turns % 4):
+            turned = replace(
+                turned,
+                values=turned.values.T[::-1],
+                x_edges_mm=turned.y_edges_mm,
+                y_edges_mm=-turned.x_edges_mm[::-1],
+            )
+        return turned
+
+    def lined_up(self, leaf_edges_mm: Floats) -> Self:
+        """Return the map moved by at most half a row so that most row edges meet leaf edges.
+
+        The smallest such move wins. A map that states its position stays where it is.
+        """
+        if self.positioned:
+            return self
+        edges = self.y_edges_mm
+        moves = np.round(leaf_edges_mm[:, None] - edges, 6).ravel()
+        moves, hits = np.unique(
+            moves[np.abs(moves) <= np.diff(edges).min() / 2 + 1e-6], return_counts=True
+        )
+        move = moves[np.lexsort((moves, np.abs(moves), -hits))[0]] if len(moves) else 0.0
+        return replace(self, y_edges_mm=edges + move, positioned=True)
+
+
+def overlap_shares(new_edges: Floats, old_edges: Floats) -> Floats:
+    """Return [new, old]: the share of each new cell that each old cell covers."""
+    low = np.maximum(new_edges[:-1, None], old_edges[:-1])
+    high = np.minimum(new_edges[1:, None], old_edges[1:])
+    shares = (high - low) / np.diff(new_edges)[:, None]
+    # Edges that differ only by rounding must not smear whole numbers into fractions.
+    return np.where(shares < 1e-11, 0.0, np.where(shares > 1 - 1e-11, 1.0, shares))
+
+
+def check_map_size(rows: int, columns: int) -> None:
+    """Refuse a map beyond the stated limit."""
+    if max(rows, columns) > MAX_MAP_SIDE:
+        raise InputError(
+            f"the map has {rows} x {columns} cells; the limit is {MAX_MAP_SIDE} a side. "
+            "Resample it to a coarser grid"
+        )
+
+
+def checked_matrix(values: ArrayLike) -> Floats:
+    """Return a 2-D array of fluence, or say which row and column is not fluence."""
+    if isinstance(values, list | tuple) and all(hasattr(row, "__len__") for row in values):
+        check_rectangular([len(row) for row in values])
+    if np.iscomplexobj(values):
+        raise InputError("the map holds complex numbers; fluence is real")
+    try:
+        matrix = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("the map must be rows of numbers") from None
+    if matrix.size == 0:
+        raise InputError("the map is empty: there is no number at row 1, column 1")
+    if matrix.ndim != 2:
+        raise InputError(f"a map has rows and columns, but this array has shape {matrix.shape}")
+    bad = ~((matrix >= 0) & (matrix <= MAX_MAP_MU))
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        value = matrix[row, column]
+        if value < 0 and np.isfinite(value):
+            cause = (
+                f"{value:g}, and fluence cannot be negative. If it marks cells outside the beam, "
+                f"pass --outside={value:g}; if it is a coordinate, pass --labels"
+            )
+        elif np.isfinite(value):
+            cause = f"{value:g}, above the limit of {MAX_MAP_MU:g} MU. Rescale the map"
+        else:
+            cause = f"{'NaN' if np.isnan(value) else value}, not a finite number. Replace it"
+        raise InputError(f"row {row + 1}, column {column + 1} is {cause}")
+    return matrix
+
+
+def check_rectangular(row_lengths: list[int]) -> None:
+    """Name the first row whose length differs from most."""
+    if len(set(row_lengths)) > 1:
+        usual = max(dict.fromkeys(row_lengths), key=row_lengths.count)
+        row = next(i for i, length in enumerate(row_lengths) if length != usual)
+        length = row_lengths[row]
+        raise InputError(
+            f"row {row + 1}, column {min(length, usual) + 1} is "
+            f"{'missing' if length < usual else 'one too many'}: that row has {length} values "
+            f"and others have {usual}. Make every row the same length"
+        )

@@ -1,0 +1,12 @@
+"""Size limits, set far above clinical use so that absurd input is refused at once."""
+
+MAX_FILE_BYTES = 512 * 2**20
+MAX_TEXT_MAP_BYTES = 64 * 2**20
+MAX_MAP_SIDE = 2_000
+MAX_MAP_MU = 1e6
+MAX_POSITION_MM = 10_000.0
+MAX_LEVELS = 10_000
+MAX_CONTROL_POINTS = 100_000
+MAX_BEAM_TIME_S = 6 * 3600.0
+MAX_BEAM_STEPS = 500_000
+MAX_PIXELS = 25_000_000
