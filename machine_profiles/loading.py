@@ -50,8 +50,6 @@ def find_profile(name: PathLike, folder: Path) -> Path:
     return path
 
 
-
-
 @cache
 def _shipped(path: Path) -> Machine:
     return _read(path, ())
@@ -64,7 +62,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> Machine:
         table = read_toml(path)
         check_version(table, FORMAT_VERSION)
         if not table:
-            raise InputError("the profile is empty; start it with extends = \"ideal\"")
+            raise InputError('the profile is empty; start it with extends = "ideal"')
         base = Machine()
         if "extends" in table:
             parent = find_profile(str(table.pop("extends")), path.parent)

@@ -1,6 +1,7 @@
 """The Machine schema. Its defaults are a machine with no limit but speed and dose rate."""
 
 import re
+from functools import cache
 from math import inf
 from typing import Annotated, Any, Self
 
@@ -8,7 +9,8 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from mlc_io.schema import Limit, NonNegative, Positive, Settings
-from mlc_model.arrays import Floats
+from mlc_model.arrays import Floats, frozen
+from mlc_model.plan import Beam
 
 FORMAT_VERSION = 1
 FLATTENED_CEILING_MU_MIN = 600.0
@@ -57,6 +59,16 @@ class Mlc(Settings):
         """Return each layer's leaf edges, centred on the axis; none if the leaves adapt."""
         layers = (self.leaf_widths_mm, self.second_layer_widths_mm)
         return tuple(_edges(widths) for widths in layers if widths.strip())
+
+    def carries(self, beam: Beam) -> bool:
+        """Return whether the beam was made for these leaves, or needs none in particular."""
+        own, wanted = self.layer_edges_mm, [layer.edges_mm for layer in beam.layers]
+        if not own or not wanted:
+            return True
+        return len(own) == len(wanted) and all(
+            any(len(a) == len(b) and np.allclose(a, b, rtol=0, atol=0.06) for a in own)
+            for b in wanted
+        )
 
     @property
     def tip_offset_mm(self) -> float:
@@ -123,6 +135,7 @@ class Machine(Settings):
     controller: Controller = Controller()
 
 
+@cache
 def _edges(widths: str) -> Floats:
     """Return centred edges for widths such as "10x10, 40x5, 10x10"."""
     each: list[float] = []
@@ -132,4 +145,4 @@ def _edges(widths: str) -> Floats:
             raise ValueError(f"'{group}' should be a width, or a count and a width as in 40x5")
         each += [float(match[2])] * int(match[1] or 1)
     edges = np.concatenate(([0.0], np.cumsum(each)))
-    return np.round(edges - edges[-1] / 2, 9)
+    return frozen(np.round(edges - edges[-1] / 2, 9), "the leaf edges", (None,))

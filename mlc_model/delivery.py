@@ -84,7 +84,7 @@ class BeamDelivery:
 class Delivery:
     """The beams of one plan as delivered.
 
-    `machine` is the Machine that was simulated, or None for a log. `period_s` is the time
+    `machine` is the Machine whose rules apply; a log by itself has none. `period_s` is the time
     between samples. Where `absolute_mu` is false the log held only fractions, and each beam
     counts as 100 MU.
     """
@@ -93,6 +93,7 @@ class Delivery:
     period_s: float
     machine: object = None
     between_beams_s: float = 0.0
+    from_log: bool = False
     absolute_mu: bool = True
     notes: tuple[str, ...] = ()
 

@@ -150,8 +150,8 @@ def check_map_size(rows: int, columns: int) -> None:
         )
 
 
-def checked_matrix(values: ArrayLike) -> Floats:
-    """Return a 2-D array of fluence, or say which row and column is not fluence."""
+def checked_matrix(values: ArrayLike, outside: float | None = None) -> Floats:
+    """Return a 2-D array of fluence, with `outside` as zero, or name a cell that is not fluence."""
     if isinstance(values, list | tuple) and all(hasattr(row, "__len__") for row in values):
         check_rectangular([len(row) for row in values])
     if np.iscomplexobj(values):
@@ -164,6 +164,8 @@ def checked_matrix(values: ArrayLike) -> Floats:
         raise InputError("the map is empty: there is no number at row 1, column 1")
     if matrix.ndim != 2:
         raise InputError(f"a map has rows and columns, but this array has shape {matrix.shape}")
+    if outside is not None:
+        matrix = np.where(matrix == outside, 0.0, matrix)
     bad = ~((matrix >= 0) & (matrix <= MAX_MAP_MU))
     if bad.any():
         row, column = np.argwhere(bad)[0]

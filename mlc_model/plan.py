@@ -12,6 +12,9 @@ from mlc_model.limits import MAX_POSITION_MM
 STILL_MM = 1e-6
 """An axis that moves less than this between two control points stands still."""
 
+POSITION_SLACK_MM = 0.02
+"""Rules forgive this much, since planning systems round positions to 0.01 mm."""
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:

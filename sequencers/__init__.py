@@ -1,0 +1,1 @@
+"""Sequencers: from a fluence map or a dose case to a plan."""

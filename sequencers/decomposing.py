@@ -1,0 +1,53 @@
+"""The front door for integer matrices."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlc_model.arrays import Ints
+from mlc_model.decomposition import Decomposition
+from mlc_model.errors import InputError
+from mlc_model.fluence_map import check_map_size, checked_matrix
+from sequencers.methods import Method, find_method, require_usable
+from sequencers.options import Options
+
+
+def decompose(
+    matrix: ArrayLike, method: str = "auto", icc: bool = False, **options: Any
+) -> Decomposition:
+    """Write a matrix of whole numbers as a weighted sum of apertures, with no machine in mind.
+
+    `icc` demands the interleaf collision constraint. docs/methods.md lists the options.
+    """
+    values = checked_matrix(matrix)
+    check_map_size(*values.shape)
+    whole = values.astype(np.int64)
+    if (whole != values).any():
+        row, column = np.argwhere(whole != values)[0]
+        raise InputError(
+            f"row {row + 1}, column {column + 1} is {values[row, column]:g}, not a whole number. "
+            "Round the matrix, or use sequence(), which stratifies"
+        )
+    chosen = find_method("kalinowski" if method == "auto" else method)
+    require_usable(chosen, icc, dynamic=False)
+    return run_static(whole, chosen, bool(icc), chosen.checked_options(options))
+
+
+def run_static(matrix: Ints, method: Method, icc: bool, options: Options) -> Decomposition:
+    """Run a method on the matrix less its empty border and with equal neighbouring rows as one.
+
+    Neither changes an optimum: a repeated row repeats its leaf positions.
+    """
+    rows, columns = np.flatnonzero(matrix.any(axis=1)), np.flatnonzero(matrix.any(axis=0))
+    if not len(rows):
+        none = np.zeros((0, len(matrix)), np.int64)
+        return Decomposition(none[:, 0], none, none, optimal=True, lower_bound=0)
+    inner = matrix[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    differs = np.concatenate(([True], (inner[1:] != inner[:-1]).any(axis=1)))
+    found = method.load()(np.ascontiguousarray(inner[differs]), icc, options)
+    at = np.arange(len(matrix)) - rows[0]
+    source = (np.cumsum(differs) - 1)[np.clip(at, 0, len(inner) - 1)]
+    left, right = found.left[:, source] + columns[0], found.right[:, source] + columns[0]
+    return replace(found, left=left, right=np.where((at < 0) | (at >= len(inner)), left, right))

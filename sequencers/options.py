@@ -1,0 +1,32 @@
+"""The options of the sequencing methods. `sequencers.methods` says which method takes which."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from mlc_io.schema import Limit, NonNegative, Positive, Settings
+
+Objective = Literal["lexicographic", "segments", "time"]
+
+
+class Options(Settings):
+    """Every option, with its default; docs/methods.md describes them."""
+
+    node_budget: Annotated[int, Field(ge=0, le=2**62)] = 400
+    objective: Objective = "lexicographic"
+    segment_cost: NonNegative = 7.0
+    mu_cost: NonNegative = 1.0
+    max_tnmu: Positive | None = None
+    time_limit_s: Limit = 10.0
+    reduce_tgi: bool = True
+    rotate: bool = False
+    synchronise: bool = False
+    compensate: bool = True
+    time_s: float | None = None
+    step_s: Annotated[float, Field(ge=0.01, le=60)] = 1 / 3
+    fixed_dose_rate: bool = False
+    max_dose_rate_change_mu_min_s: Positive | None = None
+    exposure: Literal["linear", "stepwise"] = "linear"
+    effort: Annotated[float, Field(gt=0, le=1000)] = 1.0
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    workers: Annotated[int, Field(ge=1, le=1024)] | None = None

@@ -1,0 +1,1 @@
+"""Step-and-shoot methods. Each decomposes an integer matrix and knows no machine."""

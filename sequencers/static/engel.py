@@ -1,0 +1,76 @@
+"""Engel's heuristic: the least MU without ICC, taking the heaviest possible segment each time."""
+
+import numpy as np
+
+from mlc_model.arrays import Ints
+from mlc_model.compiled import kernel
+from mlc_model.decomposition import Decomposition
+from sequencers.options import Options
+from sequencers.static.greedy import peel
+
+
+def engel(matrix: Ints, icc: bool, options: Options) -> Decomposition:
+    """Return a decomposition at the least TNMU."""
+    return peel(matrix, _heaviest_segment, least_mu=True)
+
+
+@kernel
+def _heaviest_segment(a: Ints, left: Ints, right: Ints) -> int:
+    rows, columns = a.shape
+    step = np.zeros((rows, columns + 1), np.int64)
+    slack = np.zeros(rows, np.int64)
+    for i in range(rows):
+        for j in range(columns + 1):
+            step[i, j] = (a[i, j] if j < columns else 0) - (a[i, j - 1] if j else 0)
+            slack[i] -= max(0, step[i, j])
+    weight = 0
+    for i in range(rows):
+        weight = max(weight, -slack[i])
+    for i in range(rows):
+        slack[i] += weight
+    for i in range(rows):
+        weight = min(weight, _largest_weight(a[i], step[i], slack[i]))
+    for i in range(rows):
+        left[i], right[i] = _best_interval(a[i], step[i], slack[i], weight)
+    return weight
+
+
+@kernel
+def _tolerated(rise: int, fall: int, slack: int) -> int:
+    """Return the largest weight that an interval from a rise to a fall can take."""
+    if slack <= abs(rise - fall):
+        return min(rise, fall) + slack
+    return (rise + fall + slack) // 2
+
+
+@kernel
+def _largest_weight(row: Ints, step: Ints, slack: int) -> int:
+    largest = slack
+    for start in range(len(row)):
+        lowest = row[start] if step[start] > 0 else 0
+        for stop in range(start + 1, len(row) + 1):
+            lowest = min(lowest, row[stop - 1])
+            if lowest <= largest:
+                break
+            if step[stop] < 0:
+                largest = max(largest, min(lowest, _tolerated(step[start], -step[stop], slack)))
+    return largest
+
+
+@kernel
+def _best_interval(row: Ints, step: Ints, slack: int, weight: int) -> tuple[int, int]:
+    """Prefer the interval that removes most steps, then empties most cells, then the longest."""
+    best, best_score = (0, 0), -1
+    size = len(row) + 1
+    for start in range(len(row)):
+        emptied = 0
+        for stop in range(start + 1, len(row) + 1):
+            if step[start] <= 0 or row[stop - 1] < weight:
+                break
+            emptied += row[stop - 1] == weight
+            if step[stop] < 0 and _tolerated(step[start], -step[stop], slack) >= weight:
+                removed = int(step[start] == weight) + int(-step[stop] == weight)
+                score = (removed * size + emptied) * size + stop - start
+                if score > best_score:
+                    best, best_score = (start, stop), score
+    return best

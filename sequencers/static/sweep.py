@@ -1,0 +1,27 @@
+"""Bortfeld's sweep: leaves move one way, in the least MU, with or without ICC."""
+
+import numpy as np
+
+from mlc_model.arrays import Ints
+from mlc_model.decomposition import Decomposition
+from mlc_model.least_mu import closing_mu
+from sequencers.options import Options
+
+
+def sweep(matrix: Ints, icc: bool, options: Options) -> Decomposition:
+    """Sweep from left to right. Under ICC, rows wait for their neighbours as alpha1 dictates."""
+    closing = closing_mu(matrix, icc).astype(np.int64)
+    weights, left, right = swept_segments(closing - matrix, closing)
+    return Decomposition(weights, left, right, optimal=True, lower_bound=int(weights.sum()))
+
+
+def swept_segments(opening: Ints, closing: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return weights and tips, given the MU at which each bixel opens and closes."""
+    lit = closing > opening
+    moments = np.unique(np.concatenate(([0], opening[lit], closing[lit])))
+    left, right = (
+        np.stack([np.searchsorted(row, moments[:-1], side="right") for row in times], axis=1)
+        for times in (closing, opening)
+    )
+    exposing = (right > left).any(axis=1)
+    return np.diff(moments)[exposing], left[exposing], right[exposing]

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from machine_profiles.machine import Machine
+from mlc_io.toml_file import flattened
+from mlcsim import InputError, load_machine, machine_names
+
+
+@pytest.mark.parametrize(
+    ("name", "pairs", "half_field_mm"),
+    [
+        ("truebeam-millennium120", [60], [200]),
+        ("clinac-millennium120", [60], [200]),
+        ("truebeam-hd120", [60], [110]),
+        ("halcyon", [28, 29], [140, 145]),
+        ("elekta-agility", [80], [200]),
+        ("elekta-mlci", [40], [200]),
+        ("siemens-58", [29], [200]),
+        ("siemens-160", [80], [200]),
+        ("ideal", [], []),
+    ],
+)
+def test_leaf_edges_follow_from_the_widths(name, pairs, half_field_mm):
+    layers = load_machine(name).mlc.layer_edges_mm
+    assert [len(edges) - 1 for edges in layers] == pairs
+    assert [edges[-1] for edges in layers] == half_field_mm
+    assert all(np.array_equal(edges, -edges[::-1]) for edges in layers)
+
+
+@pytest.mark.parametrize("name", machine_names())
+def test_a_shown_profile_loads_as_the_same_machine(name, cli, tmp_path):
+    (tmp_path / "copy.toml").write_text(cli("machines", name).out)
+    machine = load_machine(tmp_path / "copy.toml")
+    assert machine == load_machine(name)
+    assert {*machine.assumed, *machine.fitted} <= set(flattened(Machine().model_dump()))
+
+
+def test_a_profile_extends_another_beside_it(tmp_path):
+    (tmp_path / "base.toml").write_text('extends = "halcyon"\nmlc.max_span_mm = 100')
+    (tmp_path / "ours.toml").write_text('extends = "base.toml"\n[mlc]\nmax_speed_mm_s = 12')
+    machine = load_machine(tmp_path / "ours.toml")
+    assert (machine.name, machine.mlc.max_speed_mm_s, machine.mlc.max_span_mm) == ("ours", 12, 100)
+    assert machine.mlc.transmission == 0.004
+    assert "mlc.max_span_mm" not in machine.assumed
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[mlc]\nmax_sped_mm_s = 1", "Did you mean 'mlc.max_speed_mm_s'"),
+        ("transmission = 0.1", "Did you mean 'mlc.transmission'"),
+        ("mlc.max_speed_mm_s = -1", "mlc.max_speed_mm_s is -1"),
+        ("mlc.max_speed_mm_s = true", "true or false"),
+        ("mlc.lag_s = nan", "mlc.lag_s is nan"),
+        ("mlc.lag_s = 0,1", "decimal point"),
+        ('mlc.leaf_widths_mm = "forty"', "count and a width"),
+        ('extends = "bad.toml"', "extends itself"),
+        ('extends = "halycon"', "Did you mean 'halcyon'"),
+        ("format_version = 2", "Upgrade mlcsim"),
+        ("", "empty"),
+    ],
+)
+def test_bad_profiles_name_the_file_and_the_cause(text, message, tmp_path):
+    (tmp_path / "bad.toml").write_text(text)
+    with pytest.raises(InputError, match=rf"bad\.toml: .*{message}"):
+        load_machine(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_profile_saved_on_windows_reads_the_same(encoding, tmp_path):
+    text = 'description = "Bunker Süd"\r\nextends = "ideal"\r\n'
+    (tmp_path / "a.TOML").write_bytes(text.encode(encoding))
+    assert load_machine(tmp_path / "a.TOML").description == "Bunker Süd"
