@@ -1,0 +1,1 @@
+"""The SimPy linac, its faults, and the fluence that a motion produces."""
