@@ -1,0 +1,106 @@
+"""The verifier fails a plan broken in each way that it checks, and passes its legal twin."""
+
+import numpy as np
+import pytest
+
+import mlcsim
+from mlcsim import FluenceMap
+
+from support import beam, ideal, replay, rules
+
+STILL = beam([0, 10], [[0, 20]] * 2, [[10, 30]] * 2)
+SLIDING = beam([0, 10], [0, 30], [1, 31])
+
+
+@pytest.mark.parametrize(
+    ("planned", "key", "legal", "illegal", "rule", "value"),
+    [
+        (STILL, "mlc__icc", False, True, "icc", 10),
+        (STILL, "mlc__overtravel_mm", 20, 19, "travel", 20),
+        (STILL, "mlc__max_retraction_mm", 30, 29, "travel", 30),
+        (STILL, "mlc__max_span_mm", 20, 19, "span", 20),
+        (STILL, "beam__min_segment_mu", 10, 11, "segment_mu", 10),
+        (STILL, "mlc__leaf_widths_mm", "8x5", "4x7", "leaf_geometry", None),
+        (SLIDING, "mlc__min_gap_mm", 1, 2, "gap", 1),
+        (SLIDING, "mlc__dynamic", True, False, "mode", None),
+        (
+            beam([0, 9], [0, 0], [9, 9], gantry_deg=[0, 5]),
+            "gantry__arcs",
+            True,
+            False,
+            "mode",
+            None,
+        ),
+        (
+            beam([0, 9], [0, 0], [9, 9], x_jaws_mm=[[0, 5], [0, 9]]),
+            *("jaws__tracking", True, False, "mode", None),
+        ),
+    ],
+)
+def test_each_machine_rule(planned, key, legal, illegal, rule, value):
+    assert replay(planned, ideal(**{key: legal})).passed
+    report = replay(planned, ideal(**{key: illegal}))
+    assert not report.passed
+    assert rules(report) - {"interlock"} == {rule}
+    assert report.violations[0].value == value
+
+
+def test_crossed_leaves_are_located():
+    crossed = replay(beam([0, 5, 9], [[0, 0], [0, 0], [0, 13]], np.full((3, 2), 10))).violations[0]
+    found = crossed.rule, crossed.beam, crossed.control_point, crossed.leaf, crossed.value
+    assert found == ("crossed_leaves", 1, 2, 2, 3)
+
+
+def test_crossed_jaws():
+    assert rules(replay(beam([0, 5], [0, 0], [9, 9], y_jaws_mm=[[6, 4]] * 2))) == {"crossed_jaws"}
+
+
+def test_a_fixed_carriage_limits_the_span_over_the_whole_sweep():
+    assert replay(SLIDING, ideal(mlc__max_span_mm=20)).passed
+    fixed = ideal(mlc__max_span_mm=20, mlc__carriage_moves_with_beam_on=False)
+    assert rules(replay(SLIDING, fixed)) == {"span"}
+
+
+@pytest.mark.parametrize(
+    "values", [[[10.6, 10.6, 10.6]], [[10, 10, 5]], [[10]], [[0, 0, 0]]], ids=str
+)
+def test_a_plan_fails_against_another_map(values):
+    field = beam([0, 10], [0, 0], [30, 30])
+    assert replay(field, target=FluenceMap([[10, 10, 10]], [0, 10, 20, 30], [0, 10])).passed
+    other = FluenceMap(values, 10.0 * np.arange(len(values[0]) + 1), [0, 10])
+    assert "gamma" in replay(field, target=other).failures[0]
+
+
+def test_a_sequenced_plan_fails_against_a_taller_map():
+    plan = mlcsim.sequence(FluenceMap.from_array(np.full((2, 2), 5)), "halcyon")
+    taller = FluenceMap.from_array(np.full((4, 2), 5))
+    report = mlcsim.verify(mlcsim.simulate(plan, "halcyon"), taller)
+    assert report.max_abs_error_mu == pytest.approx(5, abs=0.1)
+    assert not report.passed
+
+
+@pytest.mark.parametrize(
+    ("criterion", "words"),
+    [
+        ({"max_delivery_time_s": 0.9}, "delivery time is 1 s"),
+        ({"max_leaf_rms_mm": 0.1}, "leaf 1 is"),
+        ({"max_error_percent": 1}, "largest error"),
+        ({"max_rms_error_percent": 0.1}, "the RMS error is"),
+        ({"gamma_percent": 0.1, "gamma_distance_mm": 0.01}, "gamma 0.1%"),
+    ],
+)
+def test_each_criterion_can_be_tightened_until_it_fails(criterion, words):
+    sweep, machine = beam([0, 10], [0, 30], [20, 50]), ideal(mlc__lag_s=0.01)
+    assert replay(sweep, machine).passed
+    assert words in replay(sweep, machine, **criterion).failures[0]
+
+
+def test_gamma_allows_for_the_head_but_says_so_and_the_rms_limit_does_not():
+    target = FluenceMap.from_array([[10, 2, 2, 2]])
+    (planned,) = mlcsim.sequence(target, "ideal").beams
+    leaky = ideal(mlc__transmission=0.1)
+    report = replay(planned, leaky, target)
+    assert report.passed
+    assert "transmission" in report.warnings[0]
+    assert not replay(planned, leaky, target, gamma_reference="target").passed
+    assert "RMS error" in replay(planned, ideal(mlc__transmission=0.3), target).failures[0]

@@ -1,0 +1,1 @@
+"""Judging a delivery: machine rules, metrics and the comparison of fluence."""

@@ -1,0 +1,188 @@
+"""The front door of the verifier."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from machine_profiles.machine import Machine
+from mlc_model.arrays import Floats
+from mlc_model.delivery import BeamDelivery, Delivery
+from mlc_model.errors import InputError, located
+from mlc_model.fluence_map import FluenceMap
+from mlc_model.least_mu import least_tnmu
+from simulator.fluence import Aperture, Head
+from verifier.comparison import CAUSE_NAMES, Comparison, compare
+from verifier.criteria import Criteria
+from verifier.delivery_metrics import LeafErrors, limiting_leaves, time_budget
+from verifier.gamma import gamma_index
+from verifier.plan_metrics import beam_tgi, complexity, segment_count
+from verifier.report import BeamReport, Report
+from verifier.rules import broken_rules, unusual
+
+
+def verify(
+    delivery: Delivery,
+    target: FluenceMap | Sequence[FluenceMap] | None = None,
+    criteria: Criteria | Mapping[str, Any] | None = None,
+) -> Report:
+    """Judge a delivery against a map for each beam or, with no target, against its own plan."""
+    if not isinstance(delivery, Delivery):
+        raise InputError("verify takes a Delivery: call simulate(plan, machine) or read_log first")
+    if not isinstance(criteria, Criteria):
+        with located("criteria"):
+            criteria = Criteria.parse(criteria or {})
+    machine = delivery.machine if isinstance(delivery.machine, Machine) else None
+    targets = _one_for_each_beam(target, len(delivery.beams))
+    beams = tuple(
+        _verify_beam(beam, wanted, machine, criteria)
+        for beam, wanted in zip(delivery.beams, targets, strict=True)
+    )
+    notes = [*(note for wanted in targets if wanted for note in wanted.notes), *delivery.notes]
+    return Report(
+        beams,
+        criteria,
+        machine,
+        delivery.between_beams_s,
+        has_target=target is not None,
+        from_log=delivery.from_log,
+        absolute_mu=delivery.absolute_mu,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _one_for_each_beam(target: Any, beams: int) -> list[FluenceMap | None]:
+    if target is None:
+        return [None] * beams
+    targets = list(target) if isinstance(target, list | tuple) else [target]
+    if not all(isinstance(each, FluenceMap) for each in targets):
+        raise InputError("a target is a FluenceMap: use read_fluence or FluenceMap.from_array")
+    if len(targets) != beams:
+        raise InputError(
+            f"there are {beams} beams and {len(targets)} target maps; give one map for each "
+            "beam, or pick the beam with --beam"
+        )
+    return targets
+
+
+def _verify_beam(
+    delivery: BeamDelivery, target: FluenceMap | None, machine: Machine | None, criteria: Criteria
+) -> BeamReport:
+    planned, recipe = delivery.planned, delivery.planned.recipe
+    aperture = Aperture(delivery.actual)
+    maps = compare(planned, aperture, target, Head.of(machine))
+    strict = criteria.gamma_reference == "target"
+    gamma, passing = _gamma(maps, maps.target.values if strict else maps.achievable, criteria)
+    target_passing = _gamma(maps, maps.target.values, criteria)[1] if target else None
+    bixel_edges = maps.target.x_edges_mm if target else None
+    if recipe:
+        bixel_edges = np.array(recipe.x_edges_mm)
+    along = _underdose_grid(maps, planned.leaf_axis)
+    underdose = aperture.tongue_groove_underdose(along)
+    errors, measures = LeafErrors(delivery), complexity(planned)
+    icc = bool(machine and machine.mlc.icc and recipe and target)
+    rows = maps.fitted.values if planned.leaf_axis == "x" else maps.fitted.values.T
+    violations = broken_rules(planned, machine) if machine else []
+    report = BeamReport(
+        number=planned.number,
+        name=planned.name,
+        method=recipe.method if recipe else None,
+        levels=recipe.levels if recipe else None,
+        optimal=recipe.optimal if recipe else None,
+        lower_bound=recipe.lower_bound if recipe else None,
+        collimator_deg=planned.collimator_deg,
+        tnmu=planned.total_mu,
+        tnmu_lower_bound=least_tnmu(rows, icc),
+        delivered_mu=delivery.actual.total_mu,
+        ns=segment_count(planned),
+        tgi=beam_tgi(planned, bixel_edges),
+        tongue_groove_underdose_mu=float(underdose.max()),
+        tongue_groove_underdose_mu_mm=float(underdose.sum(axis=0) @ np.diff(along)),
+        mcs=measures.mcs if measures else None,
+        mean_gap_mm=measures.mean_gap_mm if measures else None,
+        leaf_travel_mm=measures.leaf_travel_mm if measures else None,
+        delivery_time_s=delivery.delivery_time_s,
+        time_by_activity_s=time_budget(delivery),
+        limiting_leaves_s=limiting_leaves(delivery),
+        holds=delivery.holds,
+        rms_leaf_error_mm=errors.rms_mm,
+        max_leaf_error_mm=errors.max_mm,
+        target_max_mu=maps.target.max_mu,
+        max_abs_error_mu=float(np.abs(maps.error).max()),
+        rms_error_mu=maps.rms(maps.error),
+        ssdif=float((maps.error**2).sum()),
+        gamma_pass_percent=passing,
+        target_gamma_pass_percent=target_passing,
+        error_by_cause={cause: _size(maps, part) for cause, part in maps.causes.items()},
+        failures=(),
+        violations=(*violations, *filter(None, [delivery.interlock])),
+        warnings=tuple(unusual(planned, machine) if machine else ()),
+        comparison=maps,
+        gamma=gamma,
+        delivery=delivery,
+    )
+    return replace(
+        report,
+        failures=tuple(_missed_criteria(report, errors, criteria)),
+        warnings=(*report.warnings, *_allowance_used(report, criteria)),
+    )
+
+
+def _gamma(maps: Comparison, reference: Floats, criteria: Criteria) -> tuple[Floats, float]:
+    """Return the gamma map and the percentage of its points that pass."""
+    gamma = gamma_index(
+        maps.target.with_values(reference),
+        maps.delivered,
+        criteria.gamma_percent,
+        criteria.gamma_distance_mm,
+        criteria.gamma_cutoff_percent,
+    )
+    judged = gamma[~np.isnan(gamma)]
+    return gamma, 100 * float((judged <= 1).mean()) if judged.size else 100.0
+
+
+def _allowance_used(beam: BeamReport, criteria: Criteria) -> Iterator[str]:
+    """Warn where gamma passes only because it allows for what the leaves cannot help."""
+    raw, least = beam.target_gamma_pass_percent, criteria.min_gamma_pass_percent
+    if raw is not None and raw < least <= beam.gamma_pass_percent:
+        cause = max(beam.error_by_cause, key=lambda name: beam.error_by_cause[name]["rms_mu"])
+        yield (
+            f"beam {beam.number}: against the target itself, {raw:.0f}% of points pass gamma; "
+            f"the largest cause of error is {CAUSE_NAMES[cause]}"
+        )
+
+
+def _underdose_grid(maps: Comparison, leaf_axis: str) -> Floats:
+    """Return the comparison's bixels along the leaves, cut into parts of at most 1 mm."""
+    edges = maps.target.x_edges_mm if leaf_axis == "x" else maps.target.y_edges_mm
+    parts = int(np.ceil(np.median(np.diff(edges)) - 1e-6))
+    return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
+
+
+def _size(maps: Comparison, error: Floats) -> dict[str, float]:
+    return {
+        "max_abs_mu": float(np.abs(error).max()),
+        "rms_mu": maps.rms(error),
+        "mean_mu": float(error.mean()),
+    }
+
+
+def _missed_criteria(beam: BeamReport, errors: LeafErrors, criteria: Criteria) -> Iterator[str]:
+    if beam.gamma_pass_percent < criteria.min_gamma_pass_percent:
+        yield (
+            f"{beam.gamma_pass_percent:.1f}% of points pass gamma {criteria.gamma_percent:g}%/"
+            f"{criteria.gamma_distance_mm:g} mm; {criteria.min_gamma_pass_percent:g}% must"
+        )
+    by_leaf = errors.rms_by_leaf
+    worst_leaf = beam.delivery.actual.leaf_at(int(by_leaf.argmax())) if by_leaf.size else None
+    top, mu_error = beam.target_max_mu or 1.0, abs(beam.delivered_mu - beam.tnmu)
+    for what, value, limit, unit in (
+        (f"the RMS error of {worst_leaf}", by_leaf.max(initial=0), criteria.max_leaf_rms_mm, " mm"),
+        ("the MU error", 100 * mu_error / (beam.tnmu or 1.0), criteria.max_mu_error_percent, "%"),
+        ("the largest error", 100 * beam.max_abs_error_mu / top, criteria.max_error_percent, "%"),
+        ("the RMS error", 100 * beam.rms_error_mu / top, criteria.max_rms_error_percent, "%"),
+        ("the delivery time", beam.delivery_time_s, criteria.max_delivery_time_s, " s"),
+    ):
+        if limit is not None and value > limit + 1e-9:
+            yield f"{what} is {value:.3g}{unit}; the limit is {limit:g}{unit}"
