@@ -79,7 +79,7 @@ def _keys(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str]]:
 
 
 def _types_in(annotation: Any) -> Iterator[Any]:
-    if typing.get_origin(annotation) in (typing.Union, types.UnionType, tuple, list):
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType, Annotated, tuple, list):
         for inner in typing.get_args(annotation):
             yield from _types_in(inner)
     else:

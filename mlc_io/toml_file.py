@@ -70,9 +70,7 @@ def _with_literal_paths(line: str) -> str:
     if "\\" not in line or not _PATH_KEY.match(line):
         return line
     return _QUOTED.sub(
-        lambda text: (
-            text[0].replace("\\", "\\\\") if "\\" in _ESCAPE.sub("", text[0]) else text[0]
-        ),
+        lambda text: text[0].replace("\\", "\\\\") if "\\" in _ESCAPE.sub("", text[0]) else text[0],
         line,
     )
 

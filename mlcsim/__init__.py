@@ -1,3 +1,101 @@
-"""mlcsim."""
+"""Simulate and verify multileaf-collimator deliveries. For research and QA; not a medical device.
+
+The names in `__all__` are the public interface. Each is imported on first use, which keeps the
+command line quick to start.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from machine_profiles.loading import load_machine, machine_names
+    from machine_profiles.machine import Machine
+    from machine_profiles.matching import machine_for
+    from mlc_io.maps import write_fluence
+    from mlc_io.plans import read_plan, write_plan
+    from mlc_model.decomposition import Decomposition
+    from mlc_model.delivery import Delivery, Violation
+    from mlc_model.errors import InputError
+    from mlc_model.fluence_map import FluenceMap
+    from mlc_model.plan import Beam, Layer, Plan
+    from mlcsim.reading import read_fluence, read_fluences
+    from mlcsim.reports.verification import write_report
+    from mlcsim.scenario.running import run_scenario
+    from sequencers.decomposing import decompose
+    from sequencers.sequencing import sequence
+    from sequencers.static.critical_path import critical_path
+    from simulator.fluence import plan_fluence
+    from simulator.simulating import simulate
+    from verifier.report import Report
+    from verifier.verifying import verify
 
 __version__ = "1.0.0"
+
+__all__ = [
+    "Beam",
+    "Decomposition",
+    "Delivery",
+    "FluenceMap",
+    "InputError",
+    "Layer",
+    "Machine",
+    "Plan",
+    "Report",
+    "Violation",
+    "critical_path",
+    "decompose",
+    "load_machine",
+    "machine_for",
+    "machine_names",
+    "plan_fluence",
+    "read_fluence",
+    "read_fluences",
+    "read_plan",
+    "run_scenario",
+    "sequence",
+    "simulate",
+    "verify",
+    "write_fluence",
+    "write_plan",
+    "write_report",
+]
+
+_HOMES = {
+    "load_machine": "machine_profiles.loading",
+    "machine_names": "machine_profiles.loading",
+    "Machine": "machine_profiles.machine",
+    "machine_for": "machine_profiles.matching",
+    "write_fluence": "mlc_io.maps",
+    "read_plan": "mlc_io.plans",
+    "write_plan": "mlc_io.plans",
+    "Decomposition": "mlc_model.decomposition",
+    "Delivery": "mlc_model.delivery",
+    "Violation": "mlc_model.delivery",
+    "InputError": "mlc_model.errors",
+    "FluenceMap": "mlc_model.fluence_map",
+    "Beam": "mlc_model.plan",
+    "Layer": "mlc_model.plan",
+    "Plan": "mlc_model.plan",
+    "read_fluence": "mlcsim.reading",
+    "read_fluences": "mlcsim.reading",
+    "write_report": "mlcsim.reports.verification",
+    "run_scenario": "mlcsim.scenario.running",
+    "decompose": "sequencers.decomposing",
+    "sequence": "sequencers.sequencing",
+    "critical_path": "sequencers.static.critical_path",
+    "plan_fluence": "simulator.fluence",
+    "simulate": "simulator.simulating",
+    "Report": "verifier.report",
+    "verify": "verifier.verifying",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mlcsim' has no attribute '{name}'")
+    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

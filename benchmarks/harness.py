@@ -1,0 +1,64 @@
+"""What the benchmarks share: figures, timing, the public data and the peers' environments."""
+
+import pickle
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+
+class Unavailable(Exception):
+    """The data or the peer that a measurement needs is not here."""
+
+
+class Figure(NamedTuple):
+    """A measured value and the bound that it should meet; `beside` is the peer's or paper's."""
+
+    name: str
+    value: float
+    unit: str = ""
+    at_most: float | None = None
+    at_least: float | None = None
+    beside: str = ""
+
+    @property
+    def met(self) -> bool:
+        return (self.at_most is None or self.value <= self.at_most) and (
+            self.at_least is None or self.value >= self.at_least
+        )
+
+
+def data_file(name: str) -> Path:
+    """Return a file or folder of the public data."""
+    if not (DATA / name).exists():
+        raise Unavailable(f"the public data file ../shared/data/{name} is not here")
+    return DATA / name
+
+
+def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """Return a call's result and the seconds that it took."""
+    started = time.perf_counter()
+    return function(*args, **options), time.perf_counter() - started
+
+
+def best_time(function: Callable[[], Any], repeats: int = 5) -> float:
+    """Return the least time of several calls, after one to warm up."""
+    function()
+    return min(timed(function)[1] for _ in range(repeats))
+
+
+def ask_peer(peer: str, function: str, *args: Any) -> tuple[Any, float]:
+    """Call a function of `peers/with_<peer>.py` in the peer's environment; return it and its time."""
+    python = ROOT / ".venv-peers" / peer / "bin" / "python"
+    if not python.exists():
+        raise Unavailable(f"the environment of the peer '{peer}' is not here; run 'make peers'")
+    with tempfile.TemporaryDirectory() as folder:
+        exchange = Path(folder, "call.pickle")
+        exchange.write_bytes(pickle.dumps((f"with_{peer}", function, args)))
+        subprocess.run([python, ROOT / "benchmarks/peers/call.py", exchange], check=True)
+        return pickle.loads(exchange.read_bytes())

@@ -1,0 +1,56 @@
+"""The command line. Commands import what they need when they run, so that help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import mlcsim
+from mlc_model.errors import InputError
+from mlcsim.cli import machines, planning, scenarios
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    scenarios.demo,
+    scenarios.run,
+    planning.sequence,
+    planning.verify,
+    machines.machines,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mlcsim {mlcsim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _mlcsim(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Sequence, simulate and verify MLC deliveries. For research and QA; not a medical device.
+
+    Exit status: 0 passed, 1 ran and failed, 2 bad input.
+    """
+
+
+def main() -> None:
+    """Run the command line; bad input gets one message and exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="mlcsim")
+    except InputError as error:
+        print(f"mlcsim: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,92 @@
+"""Flags that several commands share, and their translation into library options."""
+
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from mlc_model.errors import InputError, located
+
+_MACHINE_HELP = "A name from 'mlcsim machines', or a profile file."
+
+Map = Annotated[Path, Argument(metavar="MAP", help="A map file, or a plan whose fluence to take.")]
+Machine = Annotated[str, Option("--machine", "-m", metavar="M", help=_MACHINE_HELP)]
+OptionalMachine = Annotated[str | None, Option("--machine", "-m", metavar="M", help=_MACHINE_HELP)]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a profile value: mlc.max_speed_mm_s=20."),
+]
+Criterion = Annotated[
+    list[str] | None,
+    Option("--criterion", metavar="KEY=VALUE", help="Change a pass criterion: gamma_percent=2."),
+]
+MethodOption = Annotated[
+    list[str] | None,
+    Option("--option", metavar="KEY=VALUE", help="Any option of the method; see docs/methods.md."),
+]
+Levels = Annotated[int | None, Option(help="Stratify the map to this many levels.")]
+Seed = Annotated[int | None, Option(help="Seed for anything random.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write an HTML report.")]
+
+BixelMm = Annotated[float | None, Option(help="Bixel size of a plain matrix. [default: 10]")]
+MaxMu = Annotated[float | None, Option(help="Scale the map so that this is its largest value.")]
+WhichMap = Annotated[
+    str | None,
+    Option("--map", metavar="N", help="Which of a file's maps: a number, a name, all or joined."),
+]
+Outside = Annotated[float | None, Option(help="A value that marks cells outside the beam.")]
+Labels = Annotated[
+    str | None, Option(metavar="WHERE", help="Where a table has labels: top, left, both or none.")
+]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, '.' or ','.")]
+
+
+def assignments(texts: Iterable[str] | None) -> dict[str, Any]:
+    """Return the table that repeated KEY=VALUE flags spell."""
+    from mlc_io.toml_file import parse_assignments
+
+    return parse_assignments(texts or ())
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Return the flags that the user gave."""
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def read_targets(path: Path, parameters: dict[str, Any]) -> list[Any]:
+    """Read a map file with the map flags among a command's parameters."""
+    from mlc_io.map_options import MapOptions
+    from mlcsim.reading import read_maps
+
+    return read_maps(
+        path, MapOptions.parse({key: parameters[key] for key in MapOptions.model_fields})
+    )
+
+
+def protect_inputs(inputs: Iterable[Path | str | None], outputs: Iterable[Path | None]) -> None:
+    """Refuse to write over a file that the command reads, or twice to one file."""
+    taken = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
+    for path in filter(None, outputs):
+        if os.path.realpath(path) in taken:
+            raise InputError(f"{path}: this command already uses that file; write to another")
+        taken.add(os.path.realpath(path))
+
+
+def announce_compiling() -> None:
+    """Tell the user, if it comes to that, why a first run is slow."""
+    from mlc_model.compiled import on_first_compile
+
+    message = "mlcsim: compiling the fast loops; this happens once and takes up to 30 s"
+    on_first_compile(lambda: print(message, file=sys.stderr, flush=True))
+
+
+def criteria(texts: Iterable[str] | None) -> Any:
+    """Return the pass criteria that --criterion flags spell."""
+    from verifier.criteria import Criteria
+
+    with located("--criterion"):
+        return Criteria.parse(assignments(texts))

@@ -1,0 +1,86 @@
+"""The commands `sequence` and `verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+import mlcsim
+from mlc_model.errors import located
+from mlcsim.cli import flags
+
+
+def sequence(
+    context: Context,
+    file: flags.Map,
+    machine: flags.Machine,
+    method: Annotated[str, Option(metavar="X", help="A method in docs/methods.md.")] = "auto",
+    levels: flags.Levels = None,
+    option: flags.MethodOption = None,
+    bixel_mm: flags.BixelMm = None,
+    max_mu: flags.MaxMu = None,
+    map: flags.WhichMap = None,
+    outside: flags.Outside = None,
+    labels: flags.Labels = None,
+    decimal: flags.Decimal = None,
+    overrides: flags.Set = None,
+    criterion: flags.Criterion = None,
+    out: Annotated[Path | None, Option(metavar="PLAN", help="Write a .json or .dcm plan.")] = None,
+    report: flags.ReportFile = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Turn a fluence map into a plan, then simulate and verify it."""
+    from mlc_io.plans import plan_suffix
+    from mlcsim.cli.output import finish
+
+    flags.announce_compiling()
+    flags.protect_inputs([file, machine], [out, report])
+    if out:
+        plan_suffix(out)
+    linac = mlcsim.load_machine(machine, flags.assignments(overrides))
+    criteria = flags.criteria(criterion)
+    targets = flags.read_targets(file, context.params)
+    options = flags.assignments(option)
+    with located(file):
+        plan = mlcsim.sequence(targets, linac, method, levels, **options)
+        result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)
+    if out:
+        mlcsim.write_plan(plan, out)
+    finish(result, file.name, as_json, report)
+
+
+def verify(
+    context: Context,
+    file: Annotated[Path, Argument(metavar="PLAN", help="A DICOM RT Plan, or plan JSON.")],
+    machine: flags.OptionalMachine = None,
+    target: Annotated[Path | None, Option(metavar="MAP", help="The map to compare with.")] = None,
+    beam: Annotated[list[int] | None, Option(help="Take this beam; may be repeated.")] = None,
+    fraction_group: Annotated[list[int] | None, Option(help="Take this fraction group.")] = None,
+    bixel_mm: flags.BixelMm = None,
+    max_mu: flags.MaxMu = None,
+    map: flags.WhichMap = None,
+    outside: flags.Outside = None,
+    labels: flags.Labels = None,
+    decimal: flags.Decimal = None,
+    overrides: flags.Set = None,
+    criterion: flags.Criterion = None,
+    report: flags.ReportFile = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Replay a plan on a machine and judge the delivery.
+
+    With no --machine, the profile is chosen from the plan's leaves.
+    """
+    from machine_profiles.matching import machine_for_replay
+    from mlcsim.cli.output import finish
+
+    flags.announce_compiling()
+    flags.protect_inputs([file, machine, target], [report])
+    criteria = flags.criteria(criterion)
+    plan = mlcsim.read_plan(file, beam, fraction_group)
+    plan, linac = machine_for_replay(plan, machine, flags.assignments(overrides))
+    targets = flags.read_targets(target, context.params) if target else None
+    with located(file):
+        result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)
+    # Clinics often name a plan's file after the patient, so the title leaves the name out.
+    finish(result, "plan", as_json, report)

@@ -1,0 +1,79 @@
+"""Words and numbers as both the terminal and the HTML reports show them."""
+
+from verifier.comparison import CAUSE_NAMES
+from verifier.report import BeamReport, Report
+
+ACTIVITY_NAMES = {
+    "dose_rate": "dose rate",
+    "leaf_speed": "leaf speed",
+    "jaw_speed": "jaw speed",
+    "gantry_speed": "gantry speed",
+    "planned_time": "planned time",
+    "travel": "beam-off travel",
+    "segment_delay": "segment delay",
+    "latency": "beam latency",
+    "hold": "beam holds",
+    "interruption": "interruption",
+}
+
+
+def number(value: float | None, digits: int = 2) -> str:
+    """Return a figure to at most that many decimals, or a dash where it does not apply."""
+    if value is None:
+        return "-"
+    text = f"{value:.{digits}f}"
+    text = text.rstrip("0").rstrip(".") if digits else text
+    return "0" if text == "-0" else text
+
+
+def headline(report: Report) -> list[tuple[str, str]]:
+    """Return the plan's main figures as (label, text)."""
+    bound = f" (lower bound {number(report.tnmu_lower_bound)})" * report.has_target
+    criteria = report.criteria
+    figures = [
+        ("TNMU", f"{number(report.tnmu)} MU{bound}" if report.absolute_mu else "not in the log"),
+        ("Segments", "dynamic" if report.ns is None else str(report.ns)),
+        ("TGI", "-" if report.tgi is None else f"{number(report.tgi, 1)} MU"),
+        ("Delivery time", f"{number(report.delivery_time_s)} s"),
+        (
+            f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm",
+            f"{number(report.gamma_pass_percent, 1)}% pass",
+        ),
+        ("Largest error", f"{number(report.max_abs_error_mu, 3)} MU"),
+    ]
+    return figures + [("Between beams", f"{number(report.between_beams_s, 1)} s")] * bool(
+        report.between_beams_s
+    )
+
+
+def method(beam: BeamReport) -> str:
+    """Return how a beam was sequenced, or nothing if it came from elsewhere."""
+    if beam.method is None:
+        return ""
+    parts = [
+        beam.method,
+        f"{beam.levels} levels" * bool(beam.levels),
+        "optimal" * bool(beam.optimal),
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def time_spent(beam: BeamReport) -> str:
+    """Return where the delivery time went, the largest share first."""
+    spent = sorted(beam.time_by_activity_s.items(), key=lambda item: -item[1])
+    return ", ".join(f"{ACTIVITY_NAMES[key]} {number(s)} s" for key, s in spent if s >= 0.005)
+
+
+def limited_by(beam: BeamReport) -> str:
+    """Return what took the most time, with the leaf if it was one."""
+    if beam.limited_by is None:
+        return "-"
+    leaf = next(iter(beam.limiting_leaves_s), "")
+    named = leaf and beam.limited_by in ("leaf_speed", "hold")
+    return ACTIVITY_NAMES[beam.limited_by] + (f" ({leaf})" if named else "")
+
+
+def error_causes(beam: BeamReport) -> str:
+    """Return the causes that matter with the largest error of each, the largest first."""
+    sizes = sorted(((part["max_abs_mu"], key) for key, part in beam.error_by_cause.items()))
+    return ", ".join(f"{CAUSE_NAMES[key]} {number(mu, 3)}" for mu, key in sizes[::-1] if mu >= 5e-4)

@@ -1,0 +1,1 @@
+"""Scenario files: one job with its expectations, run headless."""

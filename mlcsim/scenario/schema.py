@@ -1,0 +1,85 @@
+"""What a scenario file may say. docs/scenarios.md describes each key."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from mlc_io.files import PathLike
+from mlc_io.map_options import MapOptions
+from mlc_io.schema import Settings, check_version
+from mlc_io.toml_file import read_toml
+from mlcsim.scenario.expectations import Expectations
+from sequencers.options import Options
+from verifier.criteria import Criteria
+
+FORMAT_VERSION = 1
+
+
+class TargetSource(MapOptions):
+    """A map in a file, or written out as rows of numbers."""
+
+    file: str | None = None
+    values: list[Any] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.values is None):
+            raise ValueError("give either file or values")
+        return self
+
+
+class PlanSource(Settings):
+    """A plan file, and which of its beams to take."""
+
+    file: str
+    beams: tuple[int, ...] = ()
+    fraction_groups: tuple[int, ...] = ()
+
+
+class Scenario(Settings):
+    """A target to sequence or a plan to replay, a machine, and what is expected of the result."""
+
+    format_version: int = FORMAT_VERSION
+    name: str = ""
+    description: str = ""
+    machine: str | None = None
+    overrides: dict[str, Any] = Field(default_factory=dict)
+    sequence_for: str | None = None
+    target: TargetSource | None = None
+    plan: PlanSource | None = None
+    method: str = "auto"
+    levels: int | None = None
+    options: Options = Options()
+    criteria: Criteria = Criteria()
+    expect: Expectations = Expectations()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_names_stand_for_tables(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        named = {
+            key: {"file": table[key]}
+            for key in ("target", "plan")
+            if isinstance(table.get(key), str)
+        }
+        return {**table, **named}
+
+    @model_validator(mode="after")
+    def _one_job(self) -> Self:
+        if not (self.target or self.plan):
+            raise ValueError("there is nothing to run: add a [target] or a [plan]")
+        if not (self.machine or self.plan):
+            raise ValueError("the key 'machine' is missing; add it above the first [table]")
+        unused = self.model_fields_set & {"method", "levels", "options", "sequence_for"}
+        if self.plan and unused:
+            raise ValueError(f"a [plan] is replayed as it is, so remove '{min(unused)}'")
+        return self
+
+
+def read_scenario(path: PathLike) -> Scenario:
+    """Return a file's scenario, named after the file unless it names itself."""
+    table = read_toml(path)
+    check_version(table, FORMAT_VERSION)
+    return Scenario.parse({"name": Path(path).stem, **table})

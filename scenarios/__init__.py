@@ -1,0 +1,1 @@
+"""Scenario and study files that ship with mlcsim, with their small inputs."""

@@ -1,0 +1,131 @@
+import json
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+from support import SCENARIOS
+
+SCENARIO = 'machine = "ideal"\ntarget.values = [[1, 2], [3, 4]]\n'
+
+
+@pytest.fixture
+def small(tmp_path):
+    (tmp_path / "map.csv").write_text("3,6,4\n2,1,5\n")
+    return "map.csv"
+
+
+def test_sequence_then_verify_give_the_same_json(cli, small):
+    made = cli("sequence", small, "--machine", "ideal", "--out", "plan.json", "--json")
+    replayed = cli("verify", "plan.json", "--target", small, "--json")
+    assert made.status == replayed.status == 0
+    assert (made.json["passed"], made.json["tnmu"], made.json["violations"]) == (True, 6, [])
+    for key in ("ns", "tgi", "delivery_time_s", "max_abs_error_mu", "ssdif", "beams"):
+        assert made.json[key] == replayed.json[key]
+
+
+def test_set_changes_the_machine(cli, small):
+    def seconds(*flags):
+        return cli("sequence", small, "-m", "ideal", "--json", *flags).json["delivery_time_s"]
+
+    assert seconds("--set", "beam.max_dose_rate_mu_min=300") == pytest.approx(seconds() + 0.6)
+
+
+def test_a_plan_that_breaks_a_rule_exits_1(cli, tmp_path):
+    (tmp_path / "corners.csv").write_text("5,0,0\n0,0,5\n")
+    cli("sequence", "corners.csv", "--machine", "ideal", "--out", "plan.json")
+    ran = cli("verify", "plan.json", "--machine", "ideal-icc", "--json")
+    assert ran.status == 1
+    expected = {"rule": "icc", "beam": 1, "control_point": 0, "leaf": 1, "value": 10, "limit": 0}
+    assert expected.items() <= ran.json["violations"][0].items()
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ("1,2\n3,-4\n", "row 2, column 2"),
+        ("1,NaN\n3,4\n", "row 1, column 2"),
+        ("1,2,3\n4,5\n6,7,8\n", "row 2, column 3"),
+        ("", "row 1, column 1"),
+    ],
+)
+def test_a_bad_map_exits_2_with_one_message(cli, tmp_path, text, place):
+    (tmp_path / "bad.csv").write_text(text)
+    ran = cli("sequence", "bad.csv", "--machine", "ideal", "--json", "--out", "plan.json")
+    assert (ran.status, ran.out, ran.err.count("\n")) == (2, "", 1)
+    assert "bad.csv" in ran.err
+    assert place in ran.err
+    assert not (tmp_path / "plan.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--method", "swep"], "Did you mean 'sweep'"),
+        (["--set", "mlc.speed=3"], "unknown key 'mlc.speed'"),
+        (["--set", "fast"], "KEY=VALUE"),
+        (["--levels", "0"], "levels is 0"),
+        (["--bixel-mm", "nan"], "bixel_mm is nan"),
+        (["--out", "plan.txt"], ".json or .dcm"),
+        (["--report", "map.csv"], "already uses that file"),
+        (["--out", "map.csv/plan.json"], "cannot be written"),
+    ],
+)
+def test_bad_flags_exit_2(cli, small, flags, words):
+    ran = cli("sequence", small, "--machine", "ideal", *flags)
+    assert ran.status == 2
+    assert words in ran.err
+
+
+def test_the_shipped_scenarios_meet_their_expectations(cli):
+    ran = cli("run", SCENARIOS, "--no-html", "--json")
+    assert [each["unmet"] for each in ran.json["scenarios"] if each["unmet"]] == []
+    assert ran.status == 0
+
+
+def test_demo_leaves_a_self_contained_report_and_keeps_edits(cli, tmp_path):
+    assert cli("demo").status == 0
+    page = (tmp_path / "mlcsim-demo/quickstart.html").read_text()
+    assert page.index("PASS") < page.index("<img")
+    assert page.count("<img") == page.count('src="data:image/png') >= 3
+    (tmp_path / "mlcsim-demo/quickstart.toml").write_text(SCENARIO + "expect.tnmu = 99")
+    assert cli("demo").status == 1
+
+
+def test_one_bad_scenario_does_not_stop_the_rest(cli, tmp_path):
+    for name, more in {
+        "a": "metod = 1",
+        "b": "expect.tnmu.max = 3",
+        "c": "expect.tnmu = 4",
+    }.items():
+        (tmp_path / f"{name}.toml").write_text(SCENARIO + more)
+    ran = cli("run", "*.toml", "--no-html", "--junit", "junit.xml", "--out", "out")
+    cases = ElementTree.parse(tmp_path / "junit.xml").findall(".//testcase")
+    assert ran.status == 2
+    assert "Did you mean 'method'" in cases[0].find("error").get("message")
+    assert cases[1].find("failure").get("message") == "expected tnmu at most 3, got 4"
+    assert len(cases[2]) == 0
+    assert json.loads((tmp_path / "out/c.result.json").read_text())["expectations_met"]
+
+
+def test_a_scenario_name_stays_text(cli, tmp_path):
+    (tmp_path / "a.toml").write_text('name = "<script>$x_$\\u0001"\n' + SCENARIO)
+    assert cli("run", "a.toml", "--junit", "junit.xml", "--out", ".").status == 0
+    assert "<script>" not in (tmp_path / "a.html").read_text()
+    assert (
+        ElementTree.parse(tmp_path / "junit.xml").find(".//testcase").get("name")[:8] == "<script>"
+    )
+
+
+def test_a_scenario_from_windows_finds_its_map(cli, tmp_path):
+    (tmp_path / "maps").mkdir()
+    (tmp_path / "maps/new.csv").write_text("1,2")
+    text = 'machine = "ideal"\r\n[target]\r\nfile = "maps\\new.csv"\r\n'
+    (tmp_path / "a.toml").write_bytes(text.encode("utf-16"))
+    assert cli("run", "a.toml", "--no-html").status == 0
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, mlcsim.cli; print({'numpy', 'pydantic', 'numba'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
