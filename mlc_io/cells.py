@@ -1,6 +1,7 @@
 """Numbers as people type them: decimal commas, grouped thousands, stray marks."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from mlc_model.errors import InputError
@@ -10,12 +11,17 @@ _NUMBER = re.compile(
 )
 _NO_VALUE = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|null|none|-+|#[a-z/0]+[!?]|#n/?[av]", re.I)
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\u2019": "'"})
+_PLAIN = str.maketrans({"\u2212": "-", "\u200b": None, "\u2019": "'"})
 
 
 def tidy(cell: str) -> str:
     """Return a cell without padding, quotes or typographic marks."""
-    return (cell if cell.isascii() else cell.translate(_PLAIN)).strip().strip("\"'").strip()
+    return (
+        (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_PLAIN))
+        .strip()
+        .strip("\"'")
+        .strip()
+    )
 
 
 def is_number(cell: str) -> bool:

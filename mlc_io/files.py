@@ -1,6 +1,7 @@
 """Reading a file within limits, decoding its text, and writing one whole or not at all."""
 
 import codecs
+import locale
 import os
 import re
 import uuid
@@ -25,8 +26,10 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
         if Path(path).is_dir():
             raise InputError("this is a folder; name a file in it")
         with open(path, "rb") as file:
-            too_big = os.fstat(file.fileno()).st_size > limit
-            data = b"" if too_big else file.read(limit + 1)
+            size = os.fstat(file.fileno()).st_size
+            too_big = size > limit
+            # A pipe has no size to go by.
+            data = b"" if too_big else file.read(size or limit + 1)
     except FileNotFoundError:
         raise InputError("there is no such file; check the path") from None
     except (OSError, ValueError) as error:
@@ -38,27 +41,28 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    """Return text with plain newlines from UTF-8, UTF-16, UTF-32 or, failing those, cp1252."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+def encoding_of(data: bytes) -> str:
+    """Return the encoding that a file marks or fits; failing all, this system's code page."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
     head = data[:400]
-    if encoding == "utf-8" and head.count(0) * 3 > len(head):
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"the {encoding} text is cut short or damaged") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if head.count(0) * 3 > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    text = data.decode("utf-8", errors="replace")
+    damaged = text.count("\ufffd")
+    if data.startswith(codecs.BOM_UTF8) or 2 * damaged <= len(re.findall(r"[^\0-\x7f]", text)):
+        return "utf-8"
+    return locale.getencoding() if os.name == "nt" else "cp1252"
+
+
+def decode(data: bytes) -> str:
+    """Return a file's text, with plain newlines and no byte-order mark."""
+    text = data.decode(encoding_of(data), errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError("this is not a text file; check that it is the file you meant")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-
-
-def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
-    """Return a file's decoded text."""
-    return decode(read_bytes(path, limit))
 
 
 def write_whole(path: PathLike, content: str | bytes) -> None:

@@ -46,7 +46,8 @@ def map_to_csv(fluence: FluenceMap) -> str:
 
 def _numbers_found(lines: list[str], separator: str) -> int:
     split = (_cells(line, separator) for line in lines if separator in line or separator == " ")
-    return sum(sum(map(is_number, cells)) for cells in split if len(cells) > (separator == " "))
+    cells = [cell for row in split if len(row) > (separator == " ") for cell in row]
+    return sum(map(is_number, cells)) - sum(cell in _SEPARATORS for cell in cells)
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -28,7 +28,7 @@ def read_plan(
         else:
             from mlc_io.rtplan_reader import plan_from_dicom
 
-            plan = plan_from_dicom(data)
+            plan = plan_from_dicom(data, fraction_groups)
         plan = _picked(plan, "fraction_group", "fraction group", fraction_groups)
         return _picked(plan, "number", "beam", beams)
 

@@ -41,7 +41,7 @@ class Settings(BaseModel):
 def check_version(table: Mapping[str, Any], newest: int) -> None:
     """Refuse a file from a later release. A file that states no version is version 1."""
     version = table.get("format_version", 1)
-    if str(version).strip() not in map(str, range(1, newest + 1)):
+    if str(version).strip().removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise InputError(
             f"format_version is {version!r}, and this mlcsim reads up to {newest}. "
             "Upgrade mlcsim, or correct the version"

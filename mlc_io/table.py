@@ -33,13 +33,23 @@ class _Block:
 def find_matrices(rows: list[Row], options: MapOptions, usual_decimal: str) -> list[Matrix]:
     """Return each block of numbers. Blank rows or text between numbers part one from the next."""
     blocks = _blocks(rows)
-    double_spaced = all(len(b.rows) == 1 for b in blocks) and not any(b.above for b in blocks[1:])
-    if len(blocks) > 1 and (options.map == JOINED or double_spaced):
+    notes: tuple[str, ...] = ()
+    if len(blocks) > 1 and (options.map == JOINED or _one_broken_map(blocks, options)):
+        notes = (f"blank rows, the first after line {blocks[0].rows[-1].line}, were skipped",)
         blocks = [_Block([row for block in blocks for row in block.rows], blocks[0].above)]
     decimal = options.decimal or decimal_mark(
         (cell for block in blocks for row in block.rows for cell in row.cells), usual_decimal
     )
-    return [_matrix(block, options, decimal) for block in blocks]
+    return [_matrix(block, options, decimal, list(notes)) for block in blocks]
+
+
+def _one_broken_map(blocks: list[_Block], options: MapOptions) -> bool:
+    """Tell stray blank rows from gaps between maps, which are of like height or have titles."""
+    heights = [len(block.rows) for block in blocks]
+    widths = {len(block.rows[-1].cells) for block in blocks}
+    titled = any(not row.cells[0].startswith(("#", "%")) for b in blocks[1:] for row in b.above)
+    unlike = min(heights) == 1 or 2 * min(heights) < max(heights)
+    return unlike and len(widths) == 1 and not titled and not str(options.map).isdecimal()
 
 
 def _blocks(rows: list[Row]) -> list[_Block]:
@@ -72,12 +82,13 @@ def _is_prose(cells: list[str], width: int) -> bool:
     if not is_text(filled[0]):
         return False
     words = sum(map(is_text, filled))
-    if words == len(filled) or width in (0, len(cells)):
-        return (2 * words > len(filled) and words != len(filled) - 1) or words == len(filled)
+    if width in (0, len(cells)):
+        # As wide as the table: a row of numbers with a label or a slip in it, unless mostly words.
+        return words == len(filled) or 2 * words > len(filled)
     return 2 * words >= len(filled)
 
 
-def _matrix(block: _Block, options: MapOptions, decimal: str) -> Matrix:
+def _matrix(block: _Block, options: MapOptions, decimal: str, notes: list[str]) -> Matrix:
     rows = block.rows
     check_map_size(len(rows) - 1, max(len(row.cells) for row in rows) - 1)
     header = block.above[-1].cells if block.above else []
@@ -91,7 +102,9 @@ def _matrix(block: _Block, options: MapOptions, decimal: str) -> Matrix:
     else:
         top, left = _find_labels(cells, header, decimal)
 
-    notes = []
+    if len(cells) > 1 and all(len(row) > 1 and is_text(row[-1]) for row in cells):
+        notes.append("the last column held words, and was left out")
+        cells, header = [row[:-1] for row in cells], header[:-1]
     if top or left:
         which = " and ".join(["the first row"] * top + ["the first column"] * left)
         notes.append(f"{which} held labels, which do not place the map: row 1 is the lowest y")
@@ -118,7 +131,8 @@ def _values(body: list[list[str]], decimal: str) -> np.ndarray:
         if None in row:
             j = row.index(None)
             cause = f"'{body[i][j][:40]}', not a number" if body[i][j] else "empty"
-            raise InputError(f"row {i + 1}, column {j + 1} is {cause}. Put a number there")
+            hint = ", or say where the labels are with --labels" * (i == 0 or j == 0)
+            raise InputError(f"row {i + 1}, column {j + 1} is {cause}. Put a number there{hint}")
     return np.array(values, np.float64)
 
 
@@ -128,13 +142,10 @@ def _find_labels(cells: list[list[str]], header: list[str], decimal: str) -> tup
     if not down:
         return False, is_text(corner) and bool(across) and bool(header)
     named_rows = all(map(is_text, down)) and bool(across)
-    if not header:
-        if len(across) + 2 == len(cells[-1]) and _spacing(cells[0], decimal) and len(down) > 1:
-            return named_rows or bool(_spacing(down, decimal)), named_rows or bool(
-                _spacing(down, decimal)
-            )
+    if not header and (named_rows or _is_scale(down, decimal)):
+        no_corner = len(cells[0]) + 1 == len(cells[-1]) and _is_scale(cells[0], decimal)
         odd_corner = not corner or (is_text(corner) and _shape(corner) != _shape(down[0]))
-        if odd_corner and _spacing(across, decimal) and (named_rows or _spacing(down, decimal)):
+        if no_corner or (odd_corner and _is_scale(across, decimal)):
             return True, True
     if named_rows and is_text(corner):
         return False, True
@@ -152,6 +163,11 @@ def _find_labels(cells: list[list[str]], header: list[str], decimal: str) -> tup
                 f"fluence. Say which with --labels {answer}, --labels both or --labels none"
             )
     return False, False
+
+
+def _is_scale(cells: list[str], decimal: str) -> bool:
+    """Return whether cells read as indices or coordinates; any two numbers are evenly spaced."""
+    return bool(_spacing(cells, decimal)) and (len(cells) > 2 or cells in (["0", "1"], ["1", "2"]))
 
 
 def _spacing(cells: list[str], decimal: str) -> float:

@@ -3,10 +3,11 @@
 import copy
 import re
 import tomllib
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from mlc_io.files import PathLike, read_text
+from mlc_io.files import PathLike, decode, encoding_of, read_bytes
 from mlc_model.errors import InputError
 
 _MAX_BYTES = 16 * 2**20
@@ -17,13 +18,21 @@ _PATH_KEY = re.compile(r"\s*[\w.]*(file|files|plan|log|case|extends|machine|mach
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Return a TOML file's tables. Backslashes in a path mean what they do on Windows."""
-    lines = [_with_literal_paths(line) for line in read_text(path, _MAX_BYTES).split("\n")]
+    data = read_bytes(path, _MAX_BYTES)
+    encoding = encoding_of(data)
+    guessed = not encoding.startswith("utf")
+    lines = decode(data).replace("\u00a0", " ").split("\n")
     try:
-        return tomllib.loads("\n".join(lines))
+        table = tomllib.loads("\n".join(map(_with_literal_paths, lines)))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = lines[int(place[1]) - 1].strip() if place else ""
-        raise InputError(f"not valid TOML: {error}. {_remedy(line)}".strip()) from None
+        remedy = "Save the file as UTF-8" if guessed and not line.isascii() else _remedy(line)
+        raise InputError(f"not valid TOML: {error}. {remedy}".strip()) from None
+    if guessed and not repr(table).isascii():
+        message = f"{path} is not UTF-8 and was read as {encoding}; if its text looks wrong, save it as UTF-8"
+        warnings.warn(message, stacklevel=2)
+    return table
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:

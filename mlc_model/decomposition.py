@@ -37,6 +37,8 @@ class Decomposition:
                 whole = whole.reshape(0, 0)
             whole.flags.writeable = False
             assign(self, **{name: whole})
+        if self.lower_bound is not None:
+            assign(self, lower_bound=float(self.lower_bound))
         shapes = self.weights.shape, self.left.shape, self.right.shape
         if self.left.ndim != 2 or shapes[1] != shapes[2] or shapes[1][:1] != shapes[0]:
             raise InputError(

@@ -58,9 +58,9 @@ class Leaf:
 class Recipe:
     """How a sequencer made a beam, so that the verifier can tell fitting from delivery.
 
-    The map was turned by `quarter_turns` into the collimator's axes, averaged onto the grid
-    given here and, unless `levels` is None, stratified. `optimal` means proven for the method's
-    objective, and `lower_bound` is a proven bound on that objective.
+    The map was turned by `quarter_turns` into the collimator's axes, moved by `shift_mm` along y,
+    averaged onto the grid given here and, unless `levels` is None, stratified. `optimal` means
+    proven for the method's objective, and `lower_bound` is a proven bound on that objective.
     """
 
     method: str
@@ -68,6 +68,7 @@ class Recipe:
     y_edges_mm: tuple[float, ...]
     levels: int | None = None
     quarter_turns: int = 0
+    shift_mm: float = 0.0
     optimal: bool = False
     lower_bound: float | None = None
 

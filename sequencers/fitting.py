@@ -10,6 +10,12 @@ from mlc_model.fluence_map import FluenceMap
 DEFAULT_LEVELS = 20
 
 
+def lined_up(target: FluenceMap, machine: Machine) -> FluenceMap:
+    """Return the map moved, if it may be, to meet the first layer's leaf edges."""
+    layers = machine.mlc.layer_edges_mm
+    return target.lined_up(layers[0]) if layers else target
+
+
 def onto_leaf_rows(target: FluenceMap, machine: Machine) -> FluenceMap:
     """Return the map averaged over the first layer's leaf rows, each row keeping its area's MU.
 
@@ -19,7 +25,7 @@ def onto_leaf_rows(target: FluenceMap, machine: Machine) -> FluenceMap:
         _require_reach(target, machine, target.y_edges_mm)
         return target
     leaf_edges = machine.mlc.layer_edges_mm[0]
-    target = target.lined_up(leaf_edges)
+    target = lined_up(target, machine)
     _require_reach(target, machine, leaf_edges)
     low, high = target.y_edges_mm[[0, -1]]
     first = np.clip(np.searchsorted(leaf_edges, low + 1e-6) - 1, 0, len(leaf_edges) - 2)

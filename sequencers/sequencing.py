@@ -14,7 +14,7 @@ from mlc_model.plan import Beam, Plan, Recipe
 from sequencers.assembly import assemble
 from sequencers.carriage import carriage_groups
 from sequencers.decomposing import run_static
-from sequencers.fitting import into_levels, onto_leaf_rows
+from sequencers.fitting import into_levels, lined_up, onto_leaf_rows
 from sequencers.methods import Method, find_method, require_usable
 from sequencers.options import Options
 from sequencers.step_and_shoot import step_and_shoot
@@ -60,6 +60,8 @@ def _sequence_beam(target: FluenceMap, job: _Job) -> tuple[Beam, list[str]]:
     recipe = Recipe(
         job.method.name, tuple(rows.x_edges_mm.tolist()), tuple(rows.y_edges_mm.tolist())
     )
+    shift_mm = lined_up(target, job.machine).y_edges_mm[0] - target.y_edges_mm[0]
+    recipe = replace(recipe, shift_mm=float(shift_mm))
     groups, recipe = _static_groups(rows, recipe, job)
     notes = [note for group in groups for note in group.notes]
     if len(groups) > 1:

@@ -107,10 +107,11 @@ def _fitted(target: FluenceMap, beam: Beam) -> tuple[FluenceMap, FluenceMap, Flu
     recipe = beam.recipe
     if not beam.layers or beam.leaf_axis != "x":
         return target, target, target
-    leaf_edges = beam.layers[0].edges_mm
-    target = target.lined_up(leaf_edges if recipe is None else np.array(recipe.y_edges_mm))
     if recipe is None:
+        target = target.lined_up(beam.layers[0].edges_mm)
         return target, target, target
+    if not target.positioned:
+        target = replace(target, y_edges_mm=target.y_edges_mm + recipe.shift_mm)
     low, high = target.y_edges_mm[[0, -1]]
     rows = np.array(recipe.y_edges_mm)
     # Any part of the target that lies beyond the plan's rows stays, and shows as missing.

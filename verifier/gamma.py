@@ -57,13 +57,18 @@ def _search(
                         x[j] + (radius + step) * cos[ray],
                         y[i] + (radius + step) * sin[ray],
                     )
-                    if not (x[0] <= at_x <= x[-1] and y[0] <= at_y <= y[-1]):
-                        continue
+                    inside = x[0] <= at_x <= x[-1] and y[0] <= at_y <= y[-1]
+                    at_x, at_y = min(max(at_x, x[0]), x[-1]), min(max(at_y, y[0]), y[-1])
                     j0, j1, u = _bracket(x, j, at_x)
                     i0, i1, v = _bracket(y, i, at_y)
                     below = given[i0, j0] + u * (given[i0, j1] - given[i0, j0])
                     above = given[i1, j0] + u * (given[i1, j1] - given[i1, j0])
                     change = below + v * (above - below) - wanted[i, j] - last[ray]
+                    if not inside:
+                        # A ray that leaves the grid slides on along its border.
+                        distance = (at_x - x[j]) ** 2 + (at_y - y[i]) ** 2
+                        best = min(best, distance + (last[ray] + change) ** 2)
+                        continue
                     # The point of this step that is nearest the origin in (distance, dose).
                     t = -(radius * step + last[ray] * change) / (step * step + change * change)
                     t = min(max(t, 0.0), 1.0)

@@ -73,12 +73,14 @@ class _LayerChecks:
             yield from self._above("span", lead - rear[:, None], self._mlc.max_span_mm, text)
 
     def gap(self) -> Iterator[Violation]:
-        """A pair may close or open with the beam on, but not travel while too narrow."""
+        """A pair may close or open with the beam on, but not travel in view while too narrow."""
         left, right, least = self._layer.left_mm, self._layer.right_mm, self._mlc.min_gap_mm
         if not least:
             return
         moving = np.maximum(*(np.abs(np.diff(bank, axis=0)) for bank in (left, right))) > STILL_MM
         gap = np.maximum((right - left)[:-1], (right - left)[1:])
+        jaws, edges = self._beam.axes()[:-1, -3:-1], self._layer.edges_mm
+        moving &= (edges[1:] > jaws[:, :1]) & (edges[:-1] < jaws[:, 1:])
         narrow = moving & self._beam.beam_on[:, None] & (gap < least - POSITION_SLACK_MM)
         text = (
             "pair {pair} moves with the beam on at a gap of {value:.2f} mm; the least is {limit:g}"
@@ -119,7 +121,9 @@ def _crossed_jaws(beam: Beam) -> Iterator[Violation]:
         if points := np.flatnonzero(overlap > POSITION_SLACK_MM).tolist():
             value = float(overlap[points[0]])
             message = f"the {axis} jaws cross by {value:.2f} mm"
-            yield Violation("crossed_jaws", beam.number, points[0], None, value, 0.0, message, len(points))
+            yield Violation(
+                "crossed_jaws", beam.number, points[0], None, value, 0.0, message, len(points)
+            )
 
 
 def _modes(beam: Beam, moving: Bools, machine: Machine) -> Iterator[Violation]:

@@ -177,11 +177,16 @@ def _missed_criteria(beam: BeamReport, errors: LeafErrors, criteria: Criteria) -
     by_leaf = errors.rms_by_leaf
     worst_leaf = beam.delivery.actual.leaf_at(int(by_leaf.argmax())) if by_leaf.size else None
     top, mu_error = beam.target_max_mu or 1.0, abs(beam.delivered_mu - beam.tnmu)
+    # A plan judged by itself answers only for its delivery: its planning system knew the head.
+    maps = beam.comparison
+    error = (
+        maps.delivered - maps.achievable if beam.target_gamma_pass_percent is None else maps.error
+    )
     for what, value, limit, unit in (
         (f"the RMS error of {worst_leaf}", by_leaf.max(initial=0), criteria.max_leaf_rms_mm, " mm"),
         ("the MU error", 100 * mu_error / (beam.tnmu or 1.0), criteria.max_mu_error_percent, "%"),
-        ("the largest error", 100 * beam.max_abs_error_mu / top, criteria.max_error_percent, "%"),
-        ("the RMS error", 100 * beam.rms_error_mu / top, criteria.max_rms_error_percent, "%"),
+        ("the largest error", 100 * np.abs(error).max() / top, criteria.max_error_percent, "%"),
+        ("the RMS error", 100 * maps.rms(error) / top, criteria.max_rms_error_percent, "%"),
         ("the delivery time", beam.delivery_time_s, criteria.max_delivery_time_s, " s"),
     ):
         if limit is not None and value > limit + 1e-9:

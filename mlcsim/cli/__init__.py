@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, so that help is quick."""
 
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -21,6 +22,7 @@ for command in (
     scenarios.run,
     planning.sequence,
     planning.verify,
+    planning.fluence,
     machines.machines,
 ):
     app.command()(command)
@@ -49,6 +51,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    warnings.formatwarning = lambda message, *_, **__: f"mlcsim: warning: {message}\n"
     try:
         app(prog_name="mlcsim")
     except InputError as error:

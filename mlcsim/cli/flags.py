@@ -32,7 +32,9 @@ Seed = Annotated[int | None, Option(help="Seed for anything random.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write an HTML report.")]
 
-BixelMm = Annotated[float | None, Option(help="Bixel size of a plain matrix. [default: 10]")]
+BixelMm = Annotated[
+    float | None, Option(help="Bixel size. [default: 10 for a matrix, 2.5 for a plan]")
+]
 MaxMu = Annotated[float | None, Option(help="Scale the map so that this is its largest value.")]
 WhichMap = Annotated[
     str | None,

@@ -46,7 +46,9 @@ def sequence(
         result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)
     if out:
         mlcsim.write_plan(plan, out)
-    finish(result, file.name, as_json, report)
+    finish(
+        result, targets[0].name if len(targets) == 1 else f"{len(targets)} maps", as_json, report
+    )
 
 
 def verify(
@@ -84,3 +86,27 @@ def verify(
         result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)
     # Clinics often name a plan's file after the patient, so the title leaves the name out.
     finish(result, "plan", as_json, report)
+
+
+def fluence(
+    context: Context,
+    file: flags.Map,
+    out: Annotated[Path, Option(metavar="FILE", help="A .csv, .npy or .optimal_fluence file.")],
+    bixel_mm: flags.BixelMm = None,
+    max_mu: flags.MaxMu = None,
+    map: flags.WhichMap = None,
+    outside: flags.Outside = None,
+    labels: flags.Labels = None,
+    decimal: flags.Decimal = None,
+) -> None:
+    """Write a map, or a plan's own fluence, in another format. Several maps get numbered files."""
+    flags.announce_compiling()
+    maps = flags.read_targets(file, context.params)
+    paths = [out.with_stem(f"{out.stem}-{k + 1}") for k in range(len(maps))] if maps[1:] else [out]
+    flags.protect_inputs([file], paths)
+    for each, path in zip(maps, paths, strict=True):
+        mlcsim.write_fluence(each, path)
+        x, y = each.x_edges_mm, each.y_edges_mm
+        print(
+            f"{path}: x {x[0]:g} to {x[-1]:g} mm, y {y[0]:g} to {y[-1]:g} mm, up to {each.max_mu:.4g} MU"
+        )

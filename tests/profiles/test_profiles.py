@@ -66,8 +66,15 @@ def test_bad_profiles_name_the_file_and_the_cause(text, message, tmp_path):
         load_machine(tmp_path / "bad.toml")
 
 
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_profile_saved_on_windows_reads_the_same(encoding, tmp_path):
     text = 'description = "Bunker Süd"\r\nextends = "ideal"\r\n'
     (tmp_path / "a.TOML").write_bytes(text.encode(encoding))
     assert load_machine(tmp_path / "a.TOML").description == "Bunker Süd"
+
+
+def test_a_guessed_code_page_is_not_guessed_silently(tmp_path):
+    (tmp_path / "a.toml").write_bytes('description = "Süd"'.encode("cp1252"))
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        load_machine(tmp_path / "a.toml")

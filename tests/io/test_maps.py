@@ -1,0 +1,143 @@
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+import scipy.sparse
+
+import mlcsim
+from mlcsim import InputError
+
+from support import data
+
+VALUES = [[1.5, 0, 3], [0.25, 1200, 6], [7, 2, 0.5], [4, 4, 1]]
+CLEAN = "1.5,0,3\n0.25,1200,6\n7,2,0.5\n4,4,1\n"
+LINES = CLEAN.splitlines()
+
+
+def labelled(header, labels):
+    return "\n".join([header, *(f"{a},{b}" for a, b in zip(labels, LINES, strict=True))])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_as(content, name="map.CSV", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return mlcsim.read_fluence(tmp_path / name, 10, **options).values.tolist()
+
+    return read_as
+
+
+SPELLINGS = {
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf16 unmarked": CLEAN.encode("utf-16-be"),
+    "code page": ("Fluenz für Feld 1\n" + CLEAN).encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "semicolons": CLEAN.replace(",", ";").replace(".", ","),
+    "grouped": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200,0"),
+    "quoted commas": '"1,5",0,3\n"0,25",1200,6\n7,2,"0,5"\n4,4,1',
+    "spaces": "  " + CLEAN.replace(",", "   ").replace(".", ","),
+    "padded": CLEAN.replace(",", " , "),
+    "trailing separators": CLEAN.replace("\n", ",,\n") + ",,,,\n",
+    "empty margin": ",,,\n" + "".join(f",{line}\n" for line in LINES),
+    "blank rows": "\n\n" + CLEAN.replace("\n", "\n\n"),
+    "one blank row": CLEAN.replace("\n", "\n,,\n", 1),
+    "title": "Beam 1,,\nGantry,180\n\n" + CLEAN + "\nExported on Monday\n",
+    "comments": "sep=,\n# 1, 2, 3\n% MU\n" + CLEAN.replace("1\n", "1  # last\n"),
+    "column labels": "c1,c2,c3\n" + CLEAN,
+    "row labels": labelled("", ["r1", "r2", "r3", "r4"]),
+    "pandas": labelled(",0,1,2", range(4)),
+    "named index": labelled("row,A,B,C", range(1, 5)),
+    "coordinates": labelled("y\\x,-10,0,10", (-15, -5, 5, 15)),
+    "totals": labelled("row,A,B,C", ["r1", "r2", "r3", "r4"]) + "\nTotal,12.75,1206,10.5",
+    "remarks": CLEAN.replace("\n", ",checked\n"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_an_ordinary_file_reads_like_the_clean_one(spelling, read):
+    assert read(SPELLINGS[spelling]) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "options", "values"),
+    [
+        ("0,1,2,3\n5,2,7,1", "--labels top", {"labels": "top"}, [[5, 2, 7, 1]]),
+        ("1,2,3,4\n5,2,7,1", "--labels none", {"labels": "none"}, [[1, 2, 3, 4], [5, 2, 7, 1]]),
+        ("1,5\n2,9\n3,0\n4,2", "--labels left", {"labels": "left"}, [[5], [9], [0], [2]]),
+        ("-1,4\n2,-1", "--outside=-1", {"outside": -1}, [[0, 4], [2, 0]]),
+        ("1,200\t30", "--decimal", {"decimal": "."}, [[1200, 30]]),
+        ("1\n2\n\n3\n4", "--map NUMBER", {"map": 2}, [[3], [4]]),
+        ("1\n2\n\n3\n4", "--map joined", {"map": "joined"}, [[1], [2], [3], [4]]),
+        ("AP\n1,2\nLeft lateral\n3,4", "2: Left lateral", {"map": "Left lateral"}, [[3, 4]]),
+    ],
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(text, flag, options, values, read):
+    with pytest.raises(InputError, match=flag):
+        read(text)
+    assert read(text, **options) == values
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (",2,3\n4,5,6\n7,8,9", "row 1, column 1 is empty"),
+        ("l,2,3\n4,5,6\n7,8,9", "row 1, column 1 is 'l'"),
+        ("#N/A,#N/A\n1,2", "row 1, column 1 is '#N/A'"),
+        ("1,2\n3,4\nx,y", "row 3, column 1 is 'x'"),
+        ("Title\n1,2\n3,1_0", "row 2, column 2 .* line 2"),
+        ("1," * 3000, "limit is 2000"),
+        (b"\x89PNG\0\0\1", "not a text file"),
+    ],
+)
+def test_a_damaged_file_is_never_read_as_a_smaller_map(text, message, read):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_npy_mat_and_xlsx(tmp_path):
+    np.save(tmp_path / "a.npy", VALUES)
+    scipy.io.savemat(tmp_path / "b.mat", {"bixel": 10, "s": {"f": scipy.sparse.csc_array(VALUES)}})
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("Beam")
+    for row in [["Fluence"], [], *([None, *row] for row in VALUES)]:
+        sheet.append(row)
+    book.save(tmp_path / "c.XLSX")
+    for path in sorted(tmp_path.iterdir()):
+        assert mlcsim.read_fluence(path).values.tolist() == VALUES
+        path.write_bytes(path.read_bytes()[:150])
+        with pytest.raises(InputError, match="readable"):
+            mlcsim.read_fluence(path)
+
+
+def test_the_public_mat_and_csv_hold_the_same_map():
+    mat, csv = (mlcsim.read_fluence(data(f"maps/cort_prostate.{kind}")) for kind in ("mat", "csv"))
+    assert mat.values == pytest.approx(csv.values, abs=1e-6)
+
+
+def test_several_maps_become_a_beam_each(cli):
+    path = data("maps/cerr_prostate_5beams.txt")
+    assert [m.values.shape for m in mlcsim.read_fluences(path, outside=-1)] == [(11, 9)] * 5
+    ran = cli("sequence", path, "-m", "ideal", "--map", "all", "--outside=-1", "--json")
+    assert (len(ran.json["beams"]), ran.status) == (5, 0)
+
+
+def test_optimal_fluence_rows_run_towards_minus_y_from_the_top_left_centre(tmp_path):
+    header = "OptimalFluence\nSizeX 2\nSizeY\t2\nSpacingX\t2,5\nSpacingY\t2.5\nOriginX\t-1.25\nOriginY\t11.25"
+    (tmp_path / "f.optimal_fluence").write_text(header + "\nValues\n1\t0.5\t\n0\t0.25\t\n")
+    fluence = mlcsim.read_fluence(tmp_path / "f.optimal_fluence", max_mu=100)
+    assert fluence.values.tolist() == [[0, 25], [100, 50]]
+    assert (fluence.x_edges_mm[0], fluence.y_edges_mm[0]) == (-2.5, 7.5)
+    (tmp_path / "f.optimal_fluence").write_text(header + "\nValues\n1\t0.5\n")
+    with pytest.raises(InputError, match="cut short"):
+        mlcsim.read_fluence(tmp_path / "f.optimal_fluence")
+
+
+def test_optimal_fluence_round_trip(cli, tmp_path):
+    source = data("maps/head_neck_1.optimal_fluence")
+    assert cli("fluence", source, "--out", "copy.optimal_fluence").status == 0
+    first, second = (mlcsim.read_fluence(p, max_mu=1) for p in (source, "copy.optimal_fluence"))
+    assert second.values == pytest.approx(first.values, abs=1e-9)
+    assert np.array_equal(first.y_edges_mm, second.y_edges_mm)
