@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import mlcsim
+
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 
@@ -38,6 +40,16 @@ def data_file(name: str) -> Path:
     if not (DATA / name).exists():
         raise Unavailable(f"the public data file ../shared/data/{name} is not here")
     return DATA / name
+
+
+def public_maps() -> list[mlcsim.FluenceMap]:
+    """Return the clinical maps of the public data, each at its own bixel size."""
+    sizes = {"cort_prostate.csv": 10, "fine_42x29.csv": 3.5, "cerr_prostate_5beams.txt": 10}
+    sizes |= {"tg119_beam1.csv": 10, "tg119_beam2.csv": 10}
+    maps = [mlcsim.read_fluence(data_file("maps/head_neck_1.optimal_fluence"), max_mu=100)]
+    for name, bixel_mm in sizes.items():
+        maps += mlcsim.read_fluences(data_file(f"maps/{name}"), bixel_mm, outside=-1)
+    return maps
 
 
 def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:

@@ -1,7 +1,9 @@
 """An integer matrix written as a weighted sum of apertures, and the measures of one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -57,6 +59,13 @@ class Decomposition:
     def tgi(self) -> int:
         return round(tongue_groove_index(self.weights, self.left, self.right))
 
+    def flipped(self, columns: int, rows_reversed: bool, columns_reversed: bool) -> Self:
+        """Return the decomposition of the mirrored matrix."""
+        left, right = (tips[:, :: -1 if rows_reversed else 1] for tips in (self.left, self.right))
+        if columns_reversed:
+            left, right = columns - right, columns - left
+        return replace(self, left=left, right=right)
+
     def masks(self, columns: int) -> Bools:
         """Return `[segment, row, column]`: which bixels each aperture exposes."""
         at = np.arange(columns)
@@ -73,26 +82,34 @@ class Decomposition:
 
 def tongue_groove_index(weights: Floats | Ints, left: Floats | Ints, right: Floats | Ints) -> float:
     """Return equation 33 of Taşkın et al. Tips are `[segment, row]`, in bixel widths."""
-    weights, left, right = (np.array(a, np.float64, order="C") for a in (weights, left, right))
-    return _tongue_groove_index(weights, left, right)
+    mu = np.array(weights, np.float64)
+    tips = np.stack((left.T, right.T), axis=1).astype(np.float64, order="C")
+    return sum((groove_between(mu, upper, lower) for upper, lower in pairwise(tips)), 0.0)
 
 
 @kernel
-def _tongue_groove_index(weights: Floats, left: Floats, right: Floats) -> float:
+def groove_between(weights: Floats, upper: Floats, lower: Floats) -> float:
+    """Return the TGI of two neighbouring rows, each as `[left or right, segment]`."""
     total = 0.0
-    for i in range(left.shape[1] - 1):
-        for k in range(len(weights)):
-            for q in range(len(weights)):
-                # Where k exposes row i and q exposes row i + 1, less what either exposes in both.
-                low, high = max(left[k, i], left[q, i + 1]), min(right[k, i], right[q, i + 1])
-                if q == k or high <= low:
-                    continue
-                a0, a1 = max(low, left[k, i + 1]), min(high, right[k, i + 1])
-                b0, b1 = max(low, left[q, i]), min(high, right[q, i])
+    for k in range(len(weights)):
+        for q in range(len(weights) if upper[1, k] > upper[0, k] else 0):
+            # Where k exposes the upper row and q the lower, less what either exposes in both.
+            low, high = max(upper[0, k], lower[0, q]), min(upper[1, k], lower[1, q])
+            if high > low:
+                a0, a1 = max(low, lower[0, k]), min(high, lower[1, k])
+                b0, b1 = max(low, upper[0, q]), min(high, upper[1, q])
                 shared = max(0.0, min(a1, b1) - max(a0, b0))
                 length = high - low - max(0.0, a1 - a0) - max(0.0, b1 - b0) + shared
                 total += min(weights[k], weights[q]) * length
     return total
+
+
+def without_collisions(segments: Decomposition) -> Decomposition:
+    """Return the segments with their closed rows placed so that ICC holds, if it can."""
+    left, right = segments.left.astype(np.float64), segments.right.astype(np.float64)
+    for k in range(segments.ns):
+        left[k], right[k] = placed_under_icc(left[k], right[k], np.zeros(left.shape[1]))
+    return replace(segments, left=left.astype(np.int64), right=right.astype(np.int64))
 
 
 def placed_under_icc(left: Floats, right: Floats, wanted: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """The front door for integer matrices."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from mlc_model.arrays import Ints
 from mlc_model.decomposition import Decomposition
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import check_map_size, checked_matrix
-from sequencers.methods import Method, find_method, require_usable
+from sequencers.methods import Method, resolve
 from sequencers.options import Options
+from sequencers.static.rotation import Orientation, better_orientation
 
 
 def decompose(
@@ -30,12 +32,15 @@ def decompose(
             f"row {row + 1}, column {column + 1} is {values[row, column]:g}, not a whole number. "
             "Round the matrix, or use sequence(), which stratifies"
         )
-    chosen = find_method("kalinowski" if method == "auto" else method)
-    require_usable(chosen, icc, dynamic=False)
-    return run_static(whole, chosen, bool(icc), chosen.checked_options(options))
+    chosen, checked = resolve(method, options, icc, dynamic=False)
+    views = [whole, np.rot90(whole)] if checked.rotate else [whole]
+    solve = partial(run_static, method=chosen, icc=bool(icc))
+    orientations = [Orientation([view], 1.0, checked) for view in views]
+    turns, (found,) = better_orientation(orientations, bool(icc), solve, chosen.proves)
+    return replace(found, quarter_turns=turns) if turns else found
 
 
-def run_static(matrix: Ints, method: Method, icc: bool, options: Options) -> Decomposition:
+def run_static(matrix: Ints, options: Options, method: Method, icc: bool) -> Decomposition:
     """Run a method on the matrix less its empty border and with equal neighbouring rows as one.
 
     Neither changes an optimum: a repeated row repeats its leaf positions.

@@ -23,6 +23,11 @@ class Method:
     dynamic: bool = False
     options: tuple[str, ...] = ()
 
+    @property
+    def proves(self) -> bool:
+        """Return whether the method searches for a proven optimum of a chosen objective."""
+        return "objective" in self.options
+
     def load(self) -> Callable[..., Any]:
         module, function = self.entry.split(":")
         return getattr(importlib.import_module(module), function)
@@ -36,11 +41,25 @@ class Method:
         return options
 
 
+_AUTO_TIME_LIMIT_S = 5.0
 _ANY_METHOD = ("seed", "workers")
 
+_COSTS = ("segment_cost", "mu_cost")
+_PROOF = ("objective", *_COSTS, "max_tnmu", "time_limit_s", "rotate")
+
 BUILT_IN = (
-    Method("kalinowski", "sequencers.static.kalinowski:kalinowski", options=("node_budget",)),
-    Method("sweep", "sequencers.static.sweep:sweep"),
+    Method(
+        "exact", "sequencers.static.exact.solver:exact", options=(*_PROOF, "reduce_tgi", "cutoff")
+    ),
+    Method(
+        "kalinowski", "sequencers.static.kalinowski:kalinowski", options=("node_budget", "rotate")
+    ),
+    Method("engel", "sequencers.static.engel:engel", icc=False, options=("rotate",)),
+    Method("sweep", "sequencers.static.sweep:sweep", options=("rotate",)),
+    Method("xia-verhey", "sequencers.static.xia_verhey:xia_verhey", options=("rotate",)),
+    Method("siochi", "sequencers.static.siochi:siochi", options=(*_COSTS, "rotate")),
+    Method("taskin", "sequencers.static.taskin:taskin", icc=False, options=(*_PROOF, "reduce_tgi")),
+    Method("langer", "sequencers.static.langer:langer", options=_PROOF),
 )
 
 
@@ -51,6 +70,19 @@ def find_method(name: str) -> Method:
     if key not in known:
         raise InputError(f"there is no method '{name}'. {nearest(key, ['auto', *known])}")
     return known[key]
+
+
+def resolve(
+    name: str, given: Mapping[str, Any], icc: bool, dynamic: bool
+) -> tuple[Method, Options]:
+    """Return the method that a name or "auto" stands for on such a machine, and its options."""
+    automatic = str(name).strip().lower() == "auto"
+    method = find_method("exact" if automatic else name)
+    require_usable(method, icc, dynamic)
+    options = method.checked_options(given)
+    if automatic and "time_limit_s" not in options.model_fields_set:
+        options = options.adjusted(time_limit_s=_AUTO_TIME_LIMIT_S)
+    return method, options
 
 
 def obstacle(method: Method, icc: bool, dynamic: bool) -> str | None:

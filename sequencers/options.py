@@ -1,6 +1,6 @@
 """The options of the sequencing methods. `sequencers.methods` says which method takes which."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
@@ -17,7 +17,8 @@ class Options(Settings):
     segment_cost: NonNegative = 7.0
     mu_cost: NonNegative = 1.0
     max_tnmu: Positive | None = None
-    time_limit_s: Limit = 10.0
+    cutoff: NonNegative | None = None
+    time_limit_s: Limit = 20.0
     reduce_tgi: bool = True
     rotate: bool = False
     synchronise: bool = False
@@ -30,3 +31,7 @@ class Options(Settings):
     effort: Annotated[float, Field(gt=0, le=1000)] = 1.0
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     workers: Annotated[int, Field(ge=1, le=1024)] | None = None
+
+    def adjusted(self, **changes: Any) -> Self:
+        """Return other values, keeping the record of which options the user gave."""
+        return self.model_construct(self.model_fields_set, **{**dict(self), **changes})

@@ -12,13 +12,10 @@ from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Plan, Recipe
 from sequencers.assembly import assemble
-from sequencers.carriage import carriage_groups
-from sequencers.decomposing import run_static
-from sequencers.fitting import into_levels, lined_up, onto_leaf_rows
-from sequencers.methods import Method, find_method, require_usable
+from sequencers.fitting import lined_up, onto_leaf_rows
+from sequencers.methods import Method, resolve
 from sequencers.options import Options
-from sequencers.step_and_shoot import step_and_shoot
-from sequencers.trajectory import Trajectory
+from sequencers.static_beam import static_groups
 
 
 @dataclass(frozen=True)
@@ -44,9 +41,8 @@ def sequence(
     if not all(isinstance(each, FluenceMap) for each in targets):
         raise InputError("sequence takes a FluenceMap: use read_fluence or FluenceMap.from_array")
     machine = load_machine(machine)
-    chosen = find_method("kalinowski" if method == "auto" else method)
-    require_usable(chosen, machine.mlc.icc, machine.mlc.dynamic)
-    job = _Job(machine, chosen, levels, chosen.checked_options(options))
+    chosen, checked = resolve(method, options, machine.mlc.icc, machine.mlc.dynamic)
+    job = _Job(machine, chosen, levels, checked)
     beams, notes = [], []
     for number, each in enumerate(targets, 1):
         beam, remarks = _sequence_beam(each, job)
@@ -56,39 +52,36 @@ def sequence(
 
 
 def _sequence_beam(target: FluenceMap, job: _Job) -> tuple[Beam, list[str]]:
-    rows = onto_leaf_rows(target, job.machine)
-    recipe = Recipe(
-        job.method.name, tuple(rows.x_edges_mm.tolist()), tuple(rows.y_edges_mm.tolist())
-    )
-    shift_mm = lined_up(target, job.machine).y_edges_mm[0] - target.y_edges_mm[0]
-    recipe = replace(recipe, shift_mm=float(shift_mm))
-    groups, recipe = _static_groups(rows, recipe, job)
+    views = _views(target, job)
+    groups, recipe = static_groups(views, job.machine, job.method, job.levels, job.options)
     notes = [note for group in groups for note in group.notes]
     if len(groups) > 1:
         notes.append(f"the field is wider than the leaves' span: {len(groups)} carriage groups")
+    if recipe.quarter_turns:
+        notes.append("the collimator is turned by 90 degrees, which suits this map better")
     beam = replace(
-        assemble(groups, rows.y_edges_mm, job.machine),
+        assemble(groups, np.array(recipe.y_edges_mm), job.machine),
         name=target.name,
         gantry_deg=np.array([target.gantry_deg]),
-        collimator_deg=(target.collimator_deg + 90 * recipe.quarter_turns) % 360,
+        collimator_deg=(target.collimator_deg + 90.0 * recipe.quarter_turns) % 360,
         recipe=recipe,
     )
     return beam, list(dict.fromkeys(notes))
 
 
-def _static_groups(rows: FluenceMap, recipe: Recipe, job: _Job) -> tuple[list[Trajectory], Recipe]:
-    machine = job.machine
-    matrix, unit_mu, levels = into_levels(rows, machine, job.levels)
-    groups, recipe = [], replace(recipe, levels=levels)
-    parts = carriage_groups(matrix, rows.x_edges_mm, machine)
-    for part, x_edges_mm in parts:
-        segments = run_static(part, job.method, machine.mlc.icc, job.options)
-        if (smallest := segments.weights.min() * unit_mu) < machine.beam.min_segment_mu - 1e-9:
-            raise InputError(
-                f"a segment would have {smallest:.3g} MU, and {machine.name} needs "
-                f"{machine.beam.min_segment_mu:g}. Use fewer --levels, or scale up with --max-mu"
-            )
-        groups.append(step_and_shoot(segments, unit_mu, x_edges_mm, machine))
-        if len(parts) == 1:
-            recipe = replace(recipe, optimal=segments.optimal, lower_bound=segments.lower_bound)
-    return groups, recipe
+def _views(target: FluenceMap, job: _Job) -> list[tuple[FluenceMap, Recipe]]:
+    """Return the map on the leaf rows for each collimator angle that is allowed and reaches it."""
+    views, refusals = [], []
+    for turns in (0, 1) if job.options.rotate else (0,):
+        turned = target.seen_from_collimator(turns)
+        try:
+            rows = onto_leaf_rows(turned, job.machine)
+        except InputError as out_of_reach:
+            refusals.append(out_of_reach)
+            continue
+        shift_mm = float(lined_up(turned, job.machine).y_edges_mm[0] - turned.y_edges_mm[0])
+        x, y = tuple(rows.x_edges_mm.tolist()), tuple(rows.y_edges_mm.tolist())
+        views.append((rows, Recipe(job.method.name, x, y, quarter_turns=turns, shift_mm=shift_mm)))
+    if not views:
+        raise refusals[0]
+    return views

@@ -8,7 +8,7 @@ import typer
 
 import mlcsim
 from mlc_model.errors import InputError
-from mlcsim.cli import machines, planning, scenarios
+from mlcsim.cli import exploring, machines, planning, scenarios
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,7 @@ for command in (
     planning.sequence,
     planning.verify,
     planning.fluence,
+    exploring.compare,
     machines.machines,
 ):
     app.command()(command)

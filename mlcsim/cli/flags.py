@@ -28,6 +28,10 @@ MethodOption = Annotated[
     Option("--option", metavar="KEY=VALUE", help="Any option of the method; see docs/methods.md."),
 ]
 Levels = Annotated[int | None, Option(help="Stratify the map to this many levels.")]
+Objective = Annotated[
+    str | None, Option(metavar="WHAT", help="For exact methods: lexicographic, segments or time.")
+]
+TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds that a search may take.")]
 Seed = Annotated[int | None, Option(help="Seed for anything random.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write an HTML report.")]

@@ -16,6 +16,10 @@ def sequence(
     machine: flags.Machine,
     method: Annotated[str, Option(metavar="X", help="A method in docs/methods.md.")] = "auto",
     levels: flags.Levels = None,
+    objective: flags.Objective = None,
+    time_limit: flags.TimeLimit = None,
+    rotate: Annotated[bool, Option("--rotate", help="Turn the head if that is better.")] = False,
+    seed: flags.Seed = None,
     option: flags.MethodOption = None,
     bixel_mm: flags.BixelMm = None,
     max_mu: flags.MaxMu = None,
@@ -40,7 +44,10 @@ def sequence(
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
     criteria = flags.criteria(criterion)
     targets = flags.read_targets(file, context.params)
-    options = flags.assignments(option)
+    options = flags.given(
+        objective=objective, time_limit_s=time_limit, rotate=rotate or None, seed=seed
+    )
+    options |= flags.assignments(option)
     with located(file):
         plan = mlcsim.sequence(targets, linac, method, levels, **options)
         result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)

@@ -4,8 +4,6 @@ Kernels work on the matrix with a zero column on each side, as in the paper. A r
 columns `l <= j < r` of the matrix is the paper's pair (l + 1, r).
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mlc_model.arrays import Ints
@@ -46,11 +44,7 @@ def kalinowski(matrix: Ints, icc: bool, options: Options) -> Decomposition:
     # The search favours the corner it starts from; a short run is cheap to repeat from the other.
     first = from_one_corner(matrix)
     second = from_one_corner(matrix[::-1, ::-1]) if first.ns <= _SHORT_RUN else first
-    if first.ns <= second.ns:
-        return first
-    return replace(
-        second, left=columns - second.right[:, ::-1], right=columns - second.left[:, ::-1]
-    )
+    return first if first.ns <= second.ns else second.flipped(columns, True, True)
 
 
 def _next_segment(residual: Ints, bounds: Ints, budget: int, left: Ints, right: Ints) -> int:
