@@ -89,18 +89,18 @@ def random_20x20() -> Iterator[Figure]:
 
 
 def cp_sat() -> Iterator[Figure]:
-    """Five 12 x 12 matrices with L = 10; only those that CP-SAT proves in 60 s count."""
+    """Eight 8 x 8 matrices with L = 10; only those that CP-SAT proves in 30 s count."""
     decompose([[1, 2]], reduce_tgi=False)
     pairs = []
-    for matrix in np.random.default_rng(12).integers(0, 11, (5, 12, 12)):
+    for matrix in np.random.default_rng(12).integers(0, 11, (8, 8, 8)):
         found, ours = timed(decompose, matrix, "exact", reduce_tgi=False)
-        (ns, theirs), _ = ask_peer("solvers", "cp_sat_segments", matrix.tolist(), found.tnmu, 60)
+        (ns, theirs), _ = ask_peer("solvers", "cp_sat_segments", matrix.tolist(), found.tnmu, 30)
         if ns is not None:
             assert ns == found.ns
             pairs.append((ours, theirs))
     ours, theirs = np.mean(pairs, axis=0)
     beside = f"{1e3 * ours:.1f} ms against CP-SAT's {theirs:.1f} s, on {len(pairs)} matrices"
-    yield Figure("12 x 12, the same optima", theirs / ours, "x faster", at_least=100, beside=beside)
+    yield Figure("8 x 8, the same optima", theirs / ours, "x faster", at_least=100, beside=beside)
 
 
 def real_maps() -> Iterator[Figure]:

@@ -14,11 +14,19 @@ def kernel(function: Function) -> Function:
 
     Kernels release the GIL, so threads can run them side by side.
     """
+    return _compiled(function, {"nogil": True, "error_model": "numpy"})
+
+
+def vector_kernel(function: Function) -> Function:
+    """Like `kernel`, but sums may be reordered to fill the vector registers."""
+    return _compiled(function, {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}})
+
+
+def _compiled(function: Function, settings: dict[str, Any]) -> Function:
     try:
-        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return cast(Function, numba.njit(cache=True, **settings)(function))
     except RuntimeError:
-        compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    return cast(Function, compiled)
+        return cast(Function, numba.njit(**settings)(function))
 
 
 class _FirstCompile(event.Listener):

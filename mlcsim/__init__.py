@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mlcsim.reading import read_fluence, read_fluences
     from mlcsim.reports.verification import write_report
     from mlcsim.scenario.running import run_scenario
+    from mlcsim.time_error import least_time, tradeoff
     from sequencers.decomposing import decompose
     from sequencers.sequencing import sequence
     from sequencers.static.critical_path import critical_path
@@ -44,6 +45,7 @@ __all__ = [
     "Violation",
     "critical_path",
     "decompose",
+    "least_time",
     "load_machine",
     "machine_for",
     "machine_names",
@@ -54,6 +56,7 @@ __all__ = [
     "run_scenario",
     "sequence",
     "simulate",
+    "tradeoff",
     "verify",
     "write_fluence",
     "write_plan",
@@ -80,6 +83,8 @@ _HOMES = {
     "read_fluences": "mlcsim.reading",
     "write_report": "mlcsim.reports.verification",
     "run_scenario": "mlcsim.scenario.running",
+    "least_time": "mlcsim.time_error",
+    "tradeoff": "mlcsim.time_error",
     "decompose": "sequencers.decomposing",
     "sequence": "sequencers.sequencing",
     "critical_path": "sequencers.static.critical_path",

@@ -60,6 +60,26 @@ BUILT_IN = (
     Method("siochi", "sequencers.static.siochi:siochi", options=(*_COSTS, "rotate")),
     Method("taskin", "sequencers.static.taskin:taskin", icc=False, options=(*_PROOF, "reduce_tgi")),
     Method("langer", "sequencers.static.langer:langer", options=_PROOF),
+    Method(
+        "sliding-window",
+        "sequencers.dynamic.sliding_window:sliding_window",
+        dynamic=True,
+        options=("synchronise", "compensate"),
+    ),
+    Method(
+        "craft-balvert",
+        "sequencers.dynamic.craft_balvert.method:craft_balvert",
+        dynamic=True,
+        options=(
+            "time_s",
+            "step_s",
+            "fixed_dose_rate",
+            "max_dose_rate_change_mu_min_s",
+            "compensate",
+            "exposure",
+            "effort",
+        ),
+    ),
 )
 
 
@@ -77,12 +97,19 @@ def resolve(
 ) -> tuple[Method, Options]:
     """Return the method that a name or "auto" stands for on such a machine, and its options."""
     automatic = str(name).strip().lower() == "auto"
-    method = find_method("exact" if automatic else name)
+    method = find_method(_automatic(given) if automatic else name)
     require_usable(method, icc, dynamic)
     options = method.checked_options(given)
     if automatic and "time_limit_s" not in options.model_fields_set:
         options = options.adjusted(time_limit_s=_AUTO_TIME_LIMIT_S)
     return method, options
+
+
+def _automatic(given: Mapping[str, Any]) -> str:
+    """Return the proven-optimal method, unless an option says that the user wants another."""
+    if given.get("time_s") is not None:
+        return "craft-balvert"
+    return "sliding-window" if given.get("synchronise") else "exact"
 
 
 def obstacle(method: Method, icc: bool, dynamic: bool) -> str | None:

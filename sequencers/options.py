@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
-from mlc_io.schema import Limit, NonNegative, Positive, Settings
+from mlc_io.schema import Finite, Limit, NonNegative, Positive, Settings
 
 Objective = Literal["lexicographic", "segments", "time"]
 
@@ -23,7 +23,7 @@ class Options(Settings):
     rotate: bool = False
     synchronise: bool = False
     compensate: bool = True
-    time_s: float | None = None
+    time_s: Finite | None = None
     step_s: Annotated[float, Field(ge=0.01, le=60)] = 1 / 3
     fixed_dose_rate: bool = False
     max_dose_rate_change_mu_min_s: Positive | None = None

@@ -11,7 +11,9 @@ from machine_profiles.machine import Machine
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Plan, Recipe
+from mlc_model.progress import step_of
 from sequencers.assembly import assemble
+from sequencers.dynamic_beam import dynamic_groups
 from sequencers.fitting import lined_up, onto_leaf_rows
 from sequencers.methods import Method, resolve
 from sequencers.options import Options
@@ -45,7 +47,8 @@ def sequence(
     job = _Job(machine, chosen, levels, checked)
     beams, notes = [], []
     for number, each in enumerate(targets, 1):
-        beam, remarks = _sequence_beam(each, job)
+        with step_of(number - 1, len(targets)):
+            beam, remarks = _sequence_beam(each, job)
         beams.append(replace(beam, number=number))
         notes += [f"beam {number}: {text}" if len(targets) > 1 else text for text in remarks]
     return Plan(tuple(beams), machine.name, tuple(notes))
@@ -53,7 +56,10 @@ def sequence(
 
 def _sequence_beam(target: FluenceMap, job: _Job) -> tuple[Beam, list[str]]:
     views = _views(target, job)
-    groups, recipe = static_groups(views, job.machine, job.method, job.levels, job.options)
+    if job.method.dynamic:
+        groups, recipe = dynamic_groups(*views[0], job.machine, job.method, job.levels, job.options)
+    else:
+        groups, recipe = static_groups(views, job.machine, job.method, job.levels, job.options)
     notes = [note for group in groups for note in group.notes]
     if len(groups) > 1:
         notes.append(f"the field is wider than the leaves' span: {len(groups)} carriage groups")

@@ -73,11 +73,11 @@ class _LayerChecks:
             yield from self._above("span", lead - rear[:, None], self._mlc.max_span_mm, text)
 
     def gap(self) -> Iterator[Violation]:
-        """A pair may close or open with the beam on, but not travel in view while too narrow."""
+        """A leaf may close on or leave a still one, but the two may not travel in view too close."""
         left, right, least = self._layer.left_mm, self._layer.right_mm, self._mlc.min_gap_mm
         if not least:
             return
-        moving = np.maximum(*(np.abs(np.diff(bank, axis=0)) for bank in (left, right))) > STILL_MM
+        moving = np.minimum(*(np.abs(np.diff(bank, axis=0)) for bank in (left, right))) > STILL_MM
         gap = np.maximum((right - left)[:-1], (right - left)[1:])
         jaws, edges = self._beam.axes()[:-1, -3:-1], self._layer.edges_mm
         moving &= (edges[1:] > jaws[:, :1]) & (edges[:-1] < jaws[:, 1:])

@@ -24,6 +24,7 @@ for command in (
     planning.verify,
     planning.fluence,
     exploring.compare,
+    exploring.tradeoff,
     machines.machines,
 ):
     app.command()(command)

@@ -8,6 +8,7 @@ from typer import Argument, Context, Option
 import mlcsim
 from mlc_model.errors import located
 from mlcsim.cli import flags
+from mlcsim.cli.terminal import progress_bar
 
 
 def sequence(
@@ -19,6 +20,13 @@ def sequence(
     objective: flags.Objective = None,
     time_limit: flags.TimeLimit = None,
     rotate: Annotated[bool, Option("--rotate", help="Turn the head if that is better.")] = False,
+    time: Annotated[
+        float | None, Option(metavar="S", help="Deliver the best map within this time.")
+    ] = None,
+    synchronise: Annotated[
+        bool, Option("--synchronise", help="Sliding window free of tongue-and-groove underdose.")
+    ] = False,
+    max_tnmu: Annotated[float | None, Option(metavar="MU", help="A limit on the total MU.")] = None,
     seed: flags.Seed = None,
     option: flags.MethodOption = None,
     bixel_mm: flags.BixelMm = None,
@@ -47,8 +55,9 @@ def sequence(
     options = flags.given(
         objective=objective, time_limit_s=time_limit, rotate=rotate or None, seed=seed
     )
+    options |= flags.given(time_s=time, synchronise=synchronise or None, max_tnmu=max_tnmu)
     options |= flags.assignments(option)
-    with located(file):
+    with located(file), progress_bar("sequencing"):
         plan = mlcsim.sequence(targets, linac, method, levels, **options)
         result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)
     if out:

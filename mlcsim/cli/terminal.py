@@ -1,12 +1,19 @@
 """Plain building blocks for terminal output."""
 
 import json
-from collections.abc import Iterable, Sequence
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import typer
 
+from mlc_model.progress import watched_by
+
 _MOST_LINES = 10
+_QUIET_S = 0.5
+_LINE_EVERY_S = 15.0
 
 
 def json_text(content: dict[str, Any]) -> str:
@@ -34,3 +41,29 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in table:
         cells = zip(row, widths, numeric, strict=True)
         print("  " + "  ".join(c.rjust(w) if n else c.ljust(w) for c, w, n in cells).rstrip())
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[None]:
+    """Show the progress of long work on standard error: a bar on a terminal, else a line now and then."""
+    started = last_line = time.monotonic()
+    with ExitStack() as stack:
+        bars: list[Any] = []
+
+        def show(share: float) -> None:
+            nonlocal last_line
+            now = time.monotonic()
+            if sys.stderr.isatty() and now - started > _QUIET_S:
+                if not bars:
+                    from rich.console import Console
+                    from rich.progress import Progress
+
+                    bars.append(Progress(console=Console(stderr=True), transient=True))
+                    stack.enter_context(bars[0]).add_task(label, total=1)
+                bars[0].update(bars[0].task_ids[0], completed=share)
+            elif now - last_line > _LINE_EVERY_S and share < 1:
+                last_line = now
+                print(f"{label}: {share:.0%}", file=sys.stderr, flush=True)
+
+        with watched_by(show):
+            yield

@@ -75,9 +75,9 @@ def motion_figure(beam: BeamReport, unit: str, beside: BeamDelivery | None = Non
     if "leaves" in panels:
         _draw_leaves(panels["leaves"], delivery, time_s)
     rate = panels["rate"]
-    rate.stairs(*_dose_rate(delivery), fill=True, color="#7d8fa3", label="delivered")
+    rate.stairs(*dose_rate(delivery), fill=True, color="#7d8fa3", label="delivered")
     if beside:
-        rate.stairs(*_dose_rate(beside), color="black", linewidth=0.8, label="simulated")
+        rate.stairs(*dose_rate(beside), color="black", linewidth=0.8, label="simulated")
     holds = [
         (time_s[a], time_s[b] - time_s[a]) for a, b in runs(delivery.activity == Activity.HOLD)
     ]
@@ -137,7 +137,7 @@ def _since_beam_on(delivery: BeamDelivery) -> Floats:
     return delivery.time_s - delivery.time_s[delivery.timed_steps.start]
 
 
-def _dose_rate(delivery: BeamDelivery) -> tuple[Floats, Floats]:
+def dose_rate(delivery: BeamDelivery) -> tuple[Floats, Floats]:
     """Return MU/min over steps of at least 0.1 ms, whose rate rounding does not blur, and their edges."""
     time_s = _since_beam_on(delivery)
     keep = np.concatenate(([True], np.diff(time_s) > 1e-4))

@@ -19,17 +19,17 @@ from mlcsim.reports import wording
 
 PAGE_WIDTH_IN = 11.0
 
-plot_style = matplotlib.rc_context(
-    {
-        "font.size": 9,
-        "axes.titlesize": 10,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.formatter.useoffset": False,
-        "legend.frameon": False,
-        "text.parse_math": False,
-    }
-)
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "text.parse_math": False,
+}
+
+plot_style = matplotlib.rc_context(_STYLE)
 """Decorates a function that draws, leaving the user's own Matplotlib settings alone."""
 
 
@@ -38,11 +38,17 @@ def new_figure(height_in: float) -> Figure:
     return Figure(figsize=(PAGE_WIDTH_IN, height_in), layout="constrained")
 
 
+@plot_style
+def png(figure: Figure) -> bytes:
+    """Return a figure as a picture."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110, metadata={"Software": None})
+    return picture.getvalue()
+
+
 def embedded(figure: Figure) -> str:
     """Return a figure as a data URL."""
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=110, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
 
 
 def draw_map(

@@ -1,17 +1,18 @@
-"""Xia and Verhey's reducing levels: halve the largest residual with the largest legal aperture."""
+"""Xia and Verhey's reducing levels: take a power of two off every cell that holds that much."""
 
 import math
 
 import numpy as np
 
 from mlc_model.arrays import Bools, Ints, runs
-from mlc_model.decomposition import Decomposition, without_collisions
+from mlc_model.decomposition import Decomposition
 from sequencers.options import Options
 from sequencers.static.greedy import peel
+from sequencers.static.sweep import sweep
 
 
 def xia_verhey(matrix: Ints, icc: bool, options: Options) -> Decomposition:
-    """Return a decomposition whose weights are powers of two."""
+    """Return a decomposition whose weights are powers of two near half the largest residual."""
     weight = math.inf
 
     def next_segment(residual: Ints, left: Ints, right: Ints) -> int:
@@ -19,30 +20,17 @@ def xia_verhey(matrix: Ints, icc: bool, options: Options) -> Decomposition:
         # A level is kept until no cell holds that much.
         if residual.max() < weight:
             weight = 2 ** max(0, round(math.log2(residual.max())) - 1)
-        for row, start, stop in (_joined_runs if icc else _longest_runs)(residual >= weight):
-            left[row], right[row] = start, stop
+        holding = residual >= weight
+        if icc:
+            # The largest legal area would strand lone cells: 40% more segments than published.
+            swept = sweep(holding.astype(np.int64), icc, options)
+            left[:], right[:] = swept.left[0], swept.right[0]
+        else:
+            left[:], right[:] = np.transpose([_longest_run(row) for row in holding])
         return int(weight)
 
-    found = peel(matrix, next_segment, least_mu=False)
-    return without_collisions(found) if icc else found
+    return peel(matrix, next_segment, least_mu=False)
 
 
-def _longest_runs(holding: Bools) -> list[tuple[int, int, int]]:
-    by_row = enumerate(map(runs, holding))
-    return [(row, *max(each, key=lambda run: run[1] - run[0])) for row, each in by_row if each]
-
-
-def _joined_runs(holding: Bools) -> list[tuple[int, int, int]]:
-    """Return the largest area of runs, at most one a row, each touching the last one above it."""
-    found = [(row, *run) for row, cells in enumerate(holding) for run in runs(cells)]
-    rows, starts, stops = np.transpose(found)
-    area, parent = stops - starts, np.full(len(found), -1)
-    for k, (row, start, stop) in enumerate(found):
-        joinable = area * ((rows < row) & (starts <= stop) & (stops >= start))
-        if joinable.any():
-            parent[k] = joinable.argmax()
-            area[k] += joinable.max()
-    chain = [int(area.argmax())]
-    while parent[chain[-1]] >= 0:
-        chain.append(parent[chain[-1]])
-    return [found[k] for k in chain]
+def _longest_run(row: Bools) -> tuple[int, int]:
+    return max(runs(row), key=lambda run: run[1] - run[0], default=(0, 0))

@@ -18,6 +18,7 @@ from sequencers.static.exact.rows import Rows, from_tips
 
 _ROUNDS = 20
 _IDLE_ROUNDS = 2
+_TERMS = 150_000
 _FITS_PER_ROUND = 20
 _WORK_PER_FIT = 30_000
 
@@ -32,7 +33,7 @@ def with_less_tgi(
     tips = _shortest_path(weights, [each[None] for each in tips], control)
     best = min(plan, from_tips(weights, tips), key=lambda each: each.tgi)
     random, idle = np.random.default_rng(seed), 0
-    for _ in range(_ROUNDS):
+    for _ in range(int(np.clip(_TERMS // (len(tips) * plan.ns**2), 3, _ROUNDS))):
         if rows is None or best.tgi == 0 or idle == _IDLE_ROUNDS or control[STOP]:
             break
         layers = [_other_fits(rows, row, weights, tips, random) for row in range(len(tips))]

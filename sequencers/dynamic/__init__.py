@@ -1,0 +1,1 @@
+"""Methods that move the leaves with the beam on."""

@@ -1,0 +1,141 @@
+"""The method `craft-balvert`: from a map and a machine to the problem, and back to legal motion."""
+
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from machine_profiles.machine import Machine
+from mlc_model.arrays import Floats, centres
+from mlc_model.fluence_map import FluenceMap
+from mlc_model.least_mu import least_tnmu
+from mlc_model.progress import report_progress
+from sequencers.assembly import parking_places
+from sequencers.dynamic.craft_balvert.exposure import Problem, error, new_slopes
+from sequencers.dynamic.craft_balvert.search import Candidate, polished, restarted, search
+from sequencers.dynamic.sliding_window import sliding_window, still_aperture
+from sequencers.dynamic.sweeping import kept_clear
+from sequencers.options import Options
+from sequencers.trajectory import Trajectory
+
+_MOST_STEPS = 48
+_STIFFNESS = 2.0
+_STIFFENINGS = (1.0, 8.0, 60.0, 500.0)
+
+
+def craft_balvert(rows: FluenceMap, machine: Machine, options: Options) -> Trajectory:
+    """Return the trajectories with the least squared error that take at most `options.time_s`."""
+    assert options.time_s is not None
+    rate_mu_s = machine.beam.max_dose_rate_mu_min / 60
+    if still := still_aperture(rows, machine, options.compensate):
+        return replace(still, mu=still.mu.clip(max=rate_mu_s * options.time_s))
+    stepwise = options.exposure == "stepwise"
+    if not stepwise and least_tnmu(rows.values, icc=False) <= rate_mu_s * options.time_s:
+        sweep = sliding_window(rows, machine, options)
+        if sweep.mu[-1] <= rate_mu_s * options.time_s:
+            return replace(sweep, notes=("the time is enough for a sliding window",))
+
+    # Rows with nothing to give stay shut, unless ICC makes them follow their neighbours.
+    active = (rows.values.max(axis=1) > 0) | machine.mlc.icc
+    steps = min(_MOST_STEPS, math.ceil(options.time_s / options.step_s - 1e-9))
+    problem = pose(rows, active, machine, options, steps)
+    workers = options.workers or os.cpu_count() or 1
+    best = search(problem, steps, options.effort, options.seed, workers, report_progress)
+    if not stepwise:
+        problem, best = pose(rows, active, machine, options, 2 * steps), _halved(best)
+        best = restarted(problem, 4, polished(problem, best, 300))
+    left, right, rates = _legal(problem, best, rows, machine)
+
+    step_s = options.time_s / len(rates)
+    time_s = np.linspace(0, options.time_s, len(rates) + 1)
+    mu = np.append(0, np.cumsum(rates)) * rate_mu_s * step_s
+    tips = np.stack((left.T, right.T), axis=1) / _bixel_mm(rows)
+    own = error(
+        problem._replace(stiffness=0.0),
+        np.ascontiguousarray(tips),
+        rates,
+        0,
+        len(tips),
+        new_slopes(problem, best.tips),
+    )
+    note = f"by the optimiser's own model, ssdif on the leaf rows is {own * (rate_mu_s * step_s) ** 2:.6g}"
+    if stepwise:
+        time_s, mu, left, right = _travelled(time_s, mu, left, right)
+    window = float(rows.x_edges_mm[0]), float(rows.x_edges_mm[-1])
+    banks = np.full((2, len(mu), len(active)), parking_places(window, machine)[0])
+    banks[:, :, active] = left + window[0], right + window[0]
+    return Trajectory(mu, banks[0], banks[1], window, time_s, (note,))
+
+
+def pose(
+    rows: FluenceMap, active: np.ndarray, machine: Machine, options: Options, steps: int
+) -> Problem:
+    """Return the problem in mean bixels from the map's left edge, and in the MU of a full step."""
+    assert options.time_s is not None
+    mlc, edges, bixel_mm = machine.mlc, rows.x_edges_mm, _bixel_mm(rows)
+    step_s = options.time_s / steps
+    low, high = edges[0], edges[-1]
+    if machine.jaws.x and (mlc.dosimetric_gap_mm or mlc.min_gap_mm):
+        before, after = parking_places((low, high), machine)
+        low, high = min(low, before), max(high, after)
+    heights = np.diff(rows.y_edges_mm)
+    rate_change = options.max_dose_rate_change_mu_min_s or np.inf
+    return Problem(
+        target=np.ascontiguousarray(
+            rows.values[active] / (machine.beam.max_dose_rate_mu_min / 60 * step_s)
+        ),
+        weight=(heights / np.median(heights))[active],
+        cells=np.concatenate(([-1e9], (edges - edges[0]) / bixel_mm, [1e9])),
+        low=float(low - edges[0]) / bixel_mm,
+        high=float(high - edges[0]) / bixel_mm,
+        reach=mlc.max_speed_mm_s * step_s / bixel_mm,
+        gap=mlc.min_gap_mm / bixel_mm,
+        tip_offset=mlc.tip_offset_mm / bixel_mm * options.compensate,
+        transmission=mlc.transmission ** max(1, len(mlc.layer_edges_mm)) * options.compensate,
+        icc=mlc.icc,
+        stepwise=options.exposure == "stepwise",
+        least_rate=float(options.fixed_dose_rate),
+        rate_step=min(1.0, rate_change * step_s / machine.beam.max_dose_rate_mu_min),
+        stiffness=_STIFFNESS
+        * max(1.0, rows.max_mu * 6 / (machine.beam.max_dose_rate_mu_min * step_s)),
+    )
+
+
+def _bixel_mm(rows: FluenceMap) -> float:
+    return float(np.diff(rows.x_edges_mm).mean())
+
+
+def _halved(candidate: Candidate) -> Candidate:
+    """Return the same motion in steps half as long, which leave more freedom."""
+    tips = candidate.tips.repeat(2, axis=2)
+    return candidate._replace(
+        tips=(tips[..., :-1] + tips[..., 1:]) / 2, rates=candidate.rates.repeat(2)
+    )
+
+
+def _legal(
+    problem: Problem, best: Candidate, rows: FluenceMap, machine: Machine
+) -> tuple[Floats, Floats, Floats]:
+    """Stiffen the penalties, then remove what little breach is left; return tips in mm and rates."""
+    for factor in _STIFFENINGS:
+        stiff = problem._replace(stiffness=problem.stiffness * factor)
+        best = polished(stiff, best, 1000)
+    rates = np.where(best.rates < 1e-6, 0.0, best.rates)
+    distance = np.abs(np.arange(len(rates))[:, None] - np.arange(len(rates)))
+    rates = (rates + problem.rate_step * distance).min(axis=1)
+    bixel_mm, reach_mm = _bixel_mm(rows), machine.mlc.overtravel_mm
+    low, high, origin = problem.low * bixel_mm, problem.high * bixel_mm, rows.x_edges_mm[0]
+    left, right = best.tips.transpose(1, 2, 0) * bixel_mm
+    left = left.clip(low, max(low, min(high - machine.mlc.min_gap_mm, reach_mm - origin)))
+    right = right.clip(min(high, max(low, -reach_mm - origin)), high)
+    return left, kept_clear(left, right, machine), rates
+
+
+def _travelled(
+    time_s: Floats, mu: Floats, left: Floats, right: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return real motion for the paper's model: each step's position is passed at its middle."""
+    at_s = np.concatenate((time_s[:1], centres(time_s), time_s[-1:]))
+    order = [0, *range(len(mu) - 1), len(mu) - 2]
+    return at_s, np.interp(at_s, time_s, mu), left[order], right[order]

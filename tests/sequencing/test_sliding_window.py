@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mlcsim
+from benchmarks.harness import public_maps
+from mlcsim import FluenceMap
+from verifier.strategies import fluence_maps, machines
+
+from support import data, deliver, ideal
+
+
+def sweep_time_s(target):
+    gradients = np.maximum(0, np.diff(target.values, axis=1, prepend=0)).sum(axis=1)
+    return np.ptp(target.x_edges_mm) / 30 + gradients.max() / 10
+
+
+def test_two_bixels_by_hand():
+    report = deliver(FluenceMap.from_array([[0, 6, 2, 0]], 15), "ideal", "sliding-window")
+    assert report.delivery_time_s == pytest.approx(30 / 30 + 6 / 10)
+    fine = mlcsim.plan_fluence(report.beams[0].delivery.actual, pixel_mm=5)
+    assert fine.values[1] == pytest.approx([6, 6, 6, 2, 2, 2])
+
+
+@given(fluence_maps(), st.booleans(), st.booleans())
+def test_any_map_is_delivered_exactly(target, icc, synchronise):
+    report = deliver(target, ideal(mlc__icc=icc), "sliding-window", synchronise=synchronise)
+    assert (report.violations, report.holds) == ([], 0)
+    assert report.max_abs_error_mu < 1e-9
+    if synchronise:
+        assert report.tongue_groove_underdose_mu == 0
+    elif not icc:
+        assert report.delivery_time_s <= sweep_time_s(target) + 1e-9
+
+
+def test_every_public_map_is_delivered_exactly_and_in_time():
+    data("maps")
+    for target in public_maps():
+        plain, nested = (
+            deliver(target, "ideal", "sliding-window", synchronise=s) for s in (False, True)
+        )
+        assert max(plain.max_abs_error_mu, nested.max_abs_error_mu) < 1e-9 * target.max_mu
+        assert plain.delivery_time_s <= sweep_time_s(target) + 1e-9
+        assert nested.tongue_groove_underdose_mu == 0 < plain.tongue_groove_underdose_mu
+
+
+@settings(max_examples=200)
+@given(fluence_maps(), machines(dynamic=True), st.booleans(), st.booleans())
+def test_every_plan_is_legal(target, machine, synchronise, compensate):
+    report = deliver(
+        target, machine, "sliding-window", synchronise=synchronise, compensate=compensate
+    )
+    assert report.violations == []
+
+
+def test_compensation_halves_the_error_in_the_field():
+    target = mlcsim.read_fluence(data("maps/head_neck_1.optimal_fluence"), max_mu=100)
+    errors = []
+    for compensate in (False, True):
+        report = deliver(target, "truebeam-millennium120", "sliding-window", compensate=compensate)
+        maps = report.beams[0].comparison
+        errors.append(np.sqrt(np.mean(maps.error[maps.target.values > 10] ** 2)))
+    assert errors[1] < errors[0] / 2
+
+
+@pytest.mark.parametrize("method", ["sliding-window", "kalinowski", "exact"])
+@pytest.mark.parametrize(
+    "machine", ["truebeam-millennium120", "clinac-millennium120", "elekta-agility"]
+)
+@pytest.mark.parametrize("columns", [21, 29])
+def test_a_wide_field_is_split_into_overlapping_carriage_groups(method, machine, columns):
+    target = FluenceMap.from_array(np.random.default_rng(0).integers(6, 10, (2, columns)), 10)
+    options = {"compensate": False} if method == "sliding-window" else {}
+    report = deliver(target, machine, method, **options)
+    assert report.violations == []
+    assert "carriage groups" in report.notes[-1]
+    # A moving window cannot be narrower than the least gap, which shows where a group fades out.
+    allowed_mu = 1.0 if method == "sliding-window" else 1e-9
+    assert report.beams[0].error_by_cause["sequencer"]["max_abs_mu"] < allowed_mu
+
+
+def test_a_static_only_machine_names_what_it_can_do():
+    with pytest.raises(mlcsim.InputError, match=r"moves leaves with the beam on.*Use exact"):
+        mlcsim.sequence(FluenceMap.from_array([[1, 2]]), "siemens-58", "sliding-window")
