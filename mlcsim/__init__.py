@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from machine_profiles.loading import load_machine, machine_names
     from machine_profiles.machine import Machine
     from machine_profiles.matching import machine_for
+    from mlc_io.dose_cases import read_dose_case
     from mlc_io.maps import write_fluence
     from mlc_io.plans import read_plan, write_plan
     from mlc_model.decomposition import Decomposition
     from mlc_model.delivery import Delivery, Violation
+    from mlc_model.dose_case import DoseCase
     from mlc_model.errors import InputError
     from mlc_model.fluence_map import FluenceMap
     from mlc_model.plan import Beam, Layer, Plan
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from mlcsim.scenario.running import run_scenario
     from mlcsim.time_error import least_time, tradeoff
     from sequencers.decomposing import decompose
+    from sequencers.dose.optimizing import optimize_dose
+    from sequencers.dose.phantom import c_shape_phantom
     from sequencers.sequencing import sequence
     from sequencers.static.critical_path import critical_path
     from simulator.fluence import plan_fluence
@@ -36,6 +40,7 @@ __all__ = [
     "Beam",
     "Decomposition",
     "Delivery",
+    "DoseCase",
     "FluenceMap",
     "InputError",
     "Layer",
@@ -43,13 +48,16 @@ __all__ = [
     "Plan",
     "Report",
     "Violation",
+    "c_shape_phantom",
     "critical_path",
     "decompose",
     "least_time",
     "load_machine",
     "machine_for",
     "machine_names",
+    "optimize_dose",
     "plan_fluence",
+    "read_dose_case",
     "read_fluence",
     "read_fluences",
     "read_plan",
@@ -68,12 +76,14 @@ _HOMES = {
     "machine_names": "machine_profiles.loading",
     "Machine": "machine_profiles.machine",
     "machine_for": "machine_profiles.matching",
+    "read_dose_case": "mlc_io.dose_cases",
     "write_fluence": "mlc_io.maps",
     "read_plan": "mlc_io.plans",
     "write_plan": "mlc_io.plans",
     "Decomposition": "mlc_model.decomposition",
     "Delivery": "mlc_model.delivery",
     "Violation": "mlc_model.delivery",
+    "DoseCase": "mlc_model.dose_case",
     "InputError": "mlc_model.errors",
     "FluenceMap": "mlc_model.fluence_map",
     "Beam": "mlc_model.plan",
@@ -86,6 +96,8 @@ _HOMES = {
     "least_time": "mlcsim.time_error",
     "tradeoff": "mlcsim.time_error",
     "decompose": "sequencers.decomposing",
+    "optimize_dose": "sequencers.dose.optimizing",
+    "c_shape_phantom": "sequencers.dose.phantom",
     "sequence": "sequencers.sequencing",
     "critical_path": "sequencers.static.critical_path",
     "plan_fluence": "simulator.fluence",

@@ -80,6 +80,7 @@ BUILT_IN = (
             "effort",
         ),
     ),
+    Method("lan", "sequencers.dose.lan:lan", dynamic=True, options=("max_tnmu", "compensate")),
 )
 
 

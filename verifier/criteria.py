@@ -21,4 +21,5 @@ class Criteria(Settings):
     max_mu_error_percent: Limit = 1.0
     max_error_percent: NonNegative | None = None
     max_rms_error_percent: Limit = 10.0
+    dose_tolerance_percent: Percent = 2.0
     max_delivery_time_s: NonNegative | None = None

@@ -1,13 +1,16 @@
 """The result of a verification, for a beam and for a whole plan."""
 
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery, Violation
 from verifier.comparison import Comparison
 from verifier.criteria import Criteria
+
+if TYPE_CHECKING:
+    from verifier.dose import DoseReport
 
 RESULT_VERSION = 1
 _NOT_IN_JSON = {"json": False}
@@ -82,6 +85,7 @@ class Report:
     from_log: bool
     absolute_mu: bool
     notes: tuple[str, ...]
+    dose: "DoseReport | None" = None
 
     @property
     def passed(self) -> bool:
@@ -94,7 +98,8 @@ class Report:
     @property
     def failures(self) -> list[str]:
         """Return the pass criteria that were missed."""
-        return [f"beam {beam.number}: {text}" for beam in self.beams for text in beam.failures]
+        missed = [f"beam {beam.number}: {text}" for beam in self.beams for text in beam.failures]
+        return missed + (self.dose.failures if self.dose else [])
 
     @property
     def warnings(self) -> list[str]:
@@ -165,6 +170,7 @@ class Report:
             "criteria": {
                 key: None if value == float("inf") else value for key, value in self.criteria
             },
+            "dose": self.dose.to_dict() if self.dose else None,
             "beams": [beam.to_dict() for beam in self.beams],
         }
 

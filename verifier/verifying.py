@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from machine_profiles.machine import Machine
+from mlc_io.goals import Goals, parse_goals
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError, located
@@ -21,13 +22,22 @@ from verifier.plan_metrics import beam_tgi, complexity, segment_count
 from verifier.report import BeamReport, Report
 from verifier.rules import broken_rules, unusual
 
+if TYPE_CHECKING:
+    from mlc_model.dose_case import DoseCase
+
 
 def verify(
     delivery: Delivery,
     target: FluenceMap | Sequence[FluenceMap] | None = None,
     criteria: Criteria | Mapping[str, Any] | None = None,
+    *,
+    case: "DoseCase | None" = None,
+    goals: Goals | None = None,
 ) -> Report:
-    """Judge a delivery against a map for each beam or, with no target, against its own plan."""
+    """Judge a delivery against a map for each beam or, with no target, against its own plan.
+
+    With a dose `case`, the fluence is turned back into dose and held against the `goals`.
+    """
     if not isinstance(delivery, Delivery):
         raise InputError("verify takes a Delivery: call simulate(plan, machine) or read_log first")
     if not isinstance(criteria, Criteria):
@@ -40,12 +50,21 @@ def verify(
         for beam, wanted in zip(delivery.beams, targets, strict=True)
     )
     notes = [*(note for wanted in targets if wanted for note in wanted.notes), *delivery.notes]
+    dose = None
+    if case is not None:
+        from verifier.dose import judge_dose
+
+        parsed, tolerance = parse_goals(goals) if goals else {}, criteria.dose_tolerance_percent
+        dose = judge_dose(delivery.beams, case, parsed, Head.of(machine), tolerance)
+    elif goals:
+        raise InputError("goals need a dose case; pass case= too")
     return Report(
         beams,
         criteria,
         machine,
         delivery.between_beams_s,
         has_target=target is not None,
+        dose=dose,
         from_log=delivery.from_log,
         absolute_mu=delivery.absolute_mu,
         notes=tuple(dict.fromkeys(notes)),

@@ -49,6 +49,9 @@ def print_summary(report: Report, title: str, simulated: Report | None = None) -
         lines += [("Leaf error", f"{report.rms_leaf_error_mm:.3f} mm RMS, {report.holds} holds")]
     if simulated:
         lines += [("Simulated time", f"{wording.number(simulated.delivery_time_s)} s")]
+    for goal in report.dose.goals if report.dose else ():
+        outcome = f"{goal.delivered_gy:.3f} Gy, {'met' if goal.met else 'NOT met'}"
+        lines += [("Goal", f"{goal.structure} {wording.goal(goal)}: {outcome}")]
     for label, text in lines:
         if text not in ("", "-"):
             print(f"  {label:<16}{text}")

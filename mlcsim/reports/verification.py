@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from mlc_io.files import PathLike, write_whole
 from mlcsim.reports.beam_plots import causes_figure, leaf_error_figure, maps_figure, motion_figure
+from mlcsim.reports.dose_plot import dvh_figure
 from mlcsim.reports.page import render
 from verifier.comparison import CAUSE_NAMES
 from verifier.report import Report
@@ -44,6 +45,7 @@ def write_report(
         unmet=unmet,
         figures=figures,
         unit=unit,
+        dvh=dvh_figure(report.dose) if report.dose else None,
         cause_names=CAUSE_NAMES,
     )
     write_whole(path, page)

@@ -1,7 +1,12 @@
 """Words and numbers as both the terminal and the HTML reports show them."""
 
+from typing import TYPE_CHECKING
+
 from verifier.comparison import CAUSE_NAMES
 from verifier.report import BeamReport, Report
+
+if TYPE_CHECKING:
+    from verifier.dose import GoalResult
 
 ACTIVITY_NAMES = {
     "dose_rate": "dose rate",
@@ -77,3 +82,9 @@ def error_causes(beam: BeamReport) -> str:
     """Return the causes that matter with the largest error of each, the largest first."""
     sizes = sorted(((part["max_abs_mu"], key) for key, part in beam.error_by_cause.items()))
     return ", ".join(f"{CAUSE_NAMES[key]} {number(mu, 3)}" for mu, key in sizes[::-1] if mu >= 5e-4)
+
+
+def goal(result: "GoalResult") -> str:
+    """Return a dose limit in words."""
+    words = {"min_gy": "at least", "max_gy": "at most", "mean_gy": "mean at most"}
+    return f"{words[result.limit]} {result.limit_gy:g} Gy"

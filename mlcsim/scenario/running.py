@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import mlcsim
 from machine_profiles.loading import find_profile, load_machine
 from machine_profiles.machine import Machine
 from machine_profiles.matching import machine_for_replay
@@ -16,7 +17,7 @@ from mlc_model.errors import located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
 from mlcsim.reading import read_maps, scaled_together
-from mlcsim.scenario.schema import PlanSource, Scenario, TargetSource, read_scenario
+from mlcsim.scenario.schema import DoseSource, PlanSource, Scenario, TargetSource, read_scenario
 from sequencers.sequencing import sequence
 from simulator.simulating import simulate
 from verifier.report import Report
@@ -32,6 +33,7 @@ class ScenarioResult:
     report: Report
     unmet: tuple[str, ...]
     seconds: float
+    dose_objective: float | None = None
 
     @property
     def met(self) -> bool:
@@ -40,7 +42,7 @@ class ScenarioResult:
     def to_dict(self) -> dict[str, Any]:
         """Return the report's JSON with the scenario's own outcome."""
         outcome = {"scenario": self.name, "expectations_met": self.met, "unmet": list(self.unmet)}
-        return {**self.report.to_dict(), **outcome}
+        return {**self.report.to_dict(), **outcome, "dose_objective": self.dose_objective}
 
 
 def run_scenario(path: PathLike) -> ScenarioResult:
@@ -48,9 +50,11 @@ def run_scenario(path: PathLike) -> ScenarioResult:
     started = time.perf_counter()
     with located(path):
         scenario = read_scenario(path)
-        plan, report = _run(scenario, Path(path).parent)
+        plan, report, objective = _run(scenario, Path(path).parent)
     unmet = tuple(scenario.expect.unmet(report))
-    return ScenarioResult(scenario.name, plan, report, unmet, time.perf_counter() - started)
+    return ScenarioResult(
+        scenario.name, plan, report, unmet, time.perf_counter() - started, objective
+    )
 
 
 def load_targets(source: TargetSource, folder: Path) -> list[FluenceMap]:
@@ -71,17 +75,32 @@ def load_profile(name: str, folder: Path) -> Machine:
     return load_machine(find_profile(name, folder))
 
 
-def _run(scenario: Scenario, folder: Path) -> tuple[Plan, Report]:
+def _run(scenario: Scenario, folder: Path) -> tuple[Plan, Report, float | None]:
+    """Return the plan, its report, and the dose objective if the plan was optimised for one."""
     named = load_profile(scenario.machine, folder) if scenario.machine else None
     targets = load_targets(scenario.target, folder) if scenario.target else None
+    dose, objective = scenario.dose, None
+    case, goals = (_load_case(dose, folder), dose.goals) if dose else (None, None)
     if scenario.plan:
         plan, machine = machine_for_replay(
             load_plan(scenario.plan, folder), named, scenario.overrides
         )
     else:
-        assert named and targets
+        assert named
         machine = load_machine(named, scenario.overrides)
         made_for = load_profile(scenario.sequence_for, folder) if scenario.sequence_for else machine
-        options = scenario.options.model_dump(exclude_unset=True)
-        plan = sequence(targets, made_for, scenario.method, scenario.levels, **options)
-    return plan, verify(simulate(plan, machine), targets, scenario.criteria)
+        if dose and case:
+            settings = dose.model_dump(exclude={"file", "phantom_beams"})
+            result = mlcsim.optimize_dose(case, machine=made_for, **settings)
+            plan, objective = result.plan, result.objective
+        else:
+            options = scenario.options.model_dump(exclude_unset=True)
+            plan = sequence(targets or [], made_for, scenario.method, scenario.levels, **options)
+    delivery = simulate(plan, machine)
+    return plan, verify(delivery, targets, scenario.criteria, case=case, goals=goals), objective
+
+
+def _load_case(source: DoseSource, folder: Path) -> "mlcsim.DoseCase":
+    if source.file is None:
+        return mlcsim.c_shape_phantom(source.phantom_beams or 0)
+    return mlcsim.read_dose_case(resolve_path(source.file, folder))

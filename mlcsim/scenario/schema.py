@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from mlc_io.files import PathLike
 from mlc_io.map_options import MapOptions
-from mlc_io.schema import Settings, check_version
+from mlc_io.schema import Positive, Settings, check_version
 from mlc_io.toml_file import read_toml
 from mlcsim.scenario.expectations import Expectations
 from sequencers.options import Options
@@ -37,6 +37,25 @@ class PlanSource(Settings):
     fraction_groups: tuple[int, ...] = ()
 
 
+class DoseSource(Settings):
+    """A dose case from a file or the built-in phantom, its goals, and how to deliver it."""
+
+    file: str | None = None
+    phantom_beams: int | None = None
+    goals: dict[str, Any] = Field(default_factory=dict)
+    max_mu: Positive | None = None
+    max_beam_mu: Positive | None = None
+    synchronise: bool = True
+    out_and_back: bool = False
+    arc: bool = False
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.phantom_beams is None):
+            raise ValueError("give either file or phantom_beams")
+        return self
+
+
 class Scenario(Settings):
     """A target to sequence or a plan to replay, a machine, and what is expected of the result."""
 
@@ -48,6 +67,7 @@ class Scenario(Settings):
     sequence_for: str | None = None
     target: TargetSource | None = None
     plan: PlanSource | None = None
+    dose: DoseSource | None = None
     method: str = "auto"
     levels: int | None = None
     options: Options = Options()
@@ -68,13 +88,17 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _one_job(self) -> Self:
-        if not (self.target or self.plan):
-            raise ValueError("there is nothing to run: add a [target] or a [plan]")
+        if not (self.target or self.plan or self.dose):
+            raise ValueError("there is nothing to run: add a [target], a [plan] or a [dose]")
+        if self.target and self.dose and not self.plan:
+            raise ValueError("a plan is made from a [target] or from a [dose]; remove one")
         if not (self.machine or self.plan):
             raise ValueError("the key 'machine' is missing; add it above the first [table]")
         unused = self.model_fields_set & {"method", "levels", "options", "sequence_for"}
         if self.plan and unused:
             raise ValueError(f"a [plan] is replayed as it is, so remove '{min(unused)}'")
+        if self.dose and (unused := unused - {"sequence_for"}):
+            raise ValueError(f"a [dose] is optimised by its own keys, so remove '{min(unused)}'")
         return self
 
 

@@ -97,7 +97,9 @@ def polished(
     # Rates that flutter at their limit stall the joint descent, so each row finishes alone.
     for row in range(len(tips) if free else 0):
         descend(problem, tips, rates, row, row + 1, False, iterations // 2, slopes)
-    return Candidate(tips, rates, error(problem, tips, rates, 0, len(tips), slopes), candidate.random)
+    return Candidate(
+        tips, rates, error(problem, tips, rates, 0, len(tips), slopes), candidate.random
+    )
 
 
 def _first(problem: Problem, steps: int, number: int, random: np.random.Generator) -> Candidate:

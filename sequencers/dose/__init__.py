@@ -1,0 +1,1 @@
+"""From dose goals to a plan, by the convex model of Lan et al."""

@@ -1,0 +1,223 @@
+from dataclasses import replace
+
+import highspy
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given, settings
+
+import mlcsim
+from benchmarks.bench_dose import GOALS, REFERENCE
+from mlc_io.goals import parse_goals
+from mlcsim import InputError, optimize_dose
+from sequencers.dose.dose_model import DoseModel
+from sequencers.dose.fields import fields_of
+from verifier.strategies import fluence_maps, machines
+
+from support import data, deliver, ideal
+
+EASY = {**GOALS, "body": {"weight": 0.01}}
+
+
+@pytest.fixture(scope="module")
+def tg119():
+    return mlcsim.read_dose_case(data("dose/tg119_cshape.npz"))
+
+
+@pytest.fixture(scope="module")
+def phantom():
+    return mlcsim.c_shape_phantom(5)
+
+
+def two_bixels(**changes):
+    """Each of two voxels gets 0.01 Gy from each MU of its own bixel."""
+    fields = {"matrix": scipy.sparse.eye(2) / 100, "structures": {"a": [0], "b": [1]}}
+    fields |= {"bixel_beam": [0, 0], "bixel_x_mm": [-15, 15], "bixel_y_mm": [0, 0]}
+    return mlcsim.DoseCase(**{**fields, "bixel_mm": 30, "gantry_deg": [0], **changes})
+
+
+def replayed(result, machine):
+    delivery = mlcsim.simulate(result.plan, machine)
+    return mlcsim.verify(delivery, case=result.case, goals=result.goals)
+
+
+def test_two_bixels_by_hand():
+    """Crossing 60 mm takes 20 MU, which leaves 100 of 120 for the higher bixel."""
+    goals = {"a": {"dose_gy": 2}, "b": {"dose_gy": 1, "max_gy": 0.5}}
+    result = optimize_dose(two_bixels(), goals, "ideal", max_mu=120)
+    assert result.bixel_mu == pytest.approx([100, 50], abs=1e-3)
+    assert result.objective == pytest.approx(1 + 0.25, abs=1e-4)
+    with pytest.raises(
+        InputError, match=r"infeasible.*max_mu = 120, a min_gy = 1.5\. .* 170(\.1)? MU"
+    ):
+        optimize_dose(two_bixels(), {**goals, "a": {"dose_gy": 2, "min_gy": 1.5}}, "ideal", 120)
+
+
+@pytest.mark.parametrize(("max_mu", "out_and_back"), [(None, False), (800, False), (1200, True)])
+def test_tg119_reaches_the_reference_and_is_delivered_as_optimised(tg119, max_mu, out_and_back):
+    result = optimize_dose(tg119, GOALS, "ideal", max_mu, out_and_back=out_and_back)
+    report = replayed(result, "ideal-icc")
+    if not out_and_back:
+        assert result.objective == pytest.approx(REFERENCE[max_mu], rel=1e-3)
+    assert (report.passed, report.holds, report.tongue_groove_underdose_mu) == (True, 0, 0)
+    assert report.dose.delivered_gy == pytest.approx(result.dose_gy, abs=1e-8)
+    assert report.tnmu <= (max_mu or np.inf)
+
+
+def test_tg119_in_400_mu_is_infeasible(tg119):
+    with pytest.raises(
+        InputError, match=r"infeasible.*max_mu = 400, target min_gy = 1\.7\. .* 686"
+    ):
+        optimize_dose(tg119, GOALS, "ideal", 400)
+
+
+def test_goals_that_conflict_at_any_mu_are_named_without_the_others():
+    case = two_bixels(structures={"a": [0], "b": [1], "both": [0, 1]})
+    goals = {"a": {"dose_gy": 2, "min_gy": 2}, "b": {"max_gy": 9}, "both": {"mean_gy": 0.9}}
+    with pytest.raises(
+        InputError, match=r"hold: a min_gy = 2, both mean_gy = 0\.9, with any number"
+    ):
+        optimize_dose(case, goals, "ideal", 5000)
+
+
+@pytest.mark.parametrize("synchronise", [True, False])
+def test_highs_finds_the_same_optimum(synchronise):
+    random, machine = np.random.default_rng(0), ideal(mlc__icc=True)
+    beam, y, x = np.mgrid[:2, :30:10, :40:10].reshape(3, -1)
+    structures = {"target": range(20), "core": range(20, 40)}
+    case = mlcsim.DoseCase(random.random((40, 24)) ** 6 / 100, structures, beam, x, y, 10, [0, 90])
+    goals = {"target": {"dose_gy": 2}, "core": {"weight": 0.1, "max_gy": 2}}
+    ours = optimize_dose(case, goals, machine, 150, max_beam_mu=80, synchronise=synchronise)
+
+    model = DoseModel(
+        case, parse_goals(goals), fields_of(case, machine, synchronise, False), 1, np.zeros(2)
+    )
+    programme = model.least_error()
+    for limit in [*model.dose_limits(), *model.mu_limits(150, 80)]:
+        programme = programme.with_rules(limit.rules, limit.bounds)
+    highs, size = highspy.Highs(), len(programme.linear)
+    highs.silent()
+    highs.addVars(size, np.zeros(size), np.full(size, np.inf))
+    highs.changeColsCost(size, np.arange(size), programme.linear)
+    rules, hessian = programme.rules.tocsr(), scipy.sparse.tril(programme.hessian, format="csc")
+    unbounded = np.full(rules.shape[0], -np.inf)
+    highs.addRows(
+        rules.shape[0],
+        unbounded,
+        programme.bounds,
+        rules.nnz,
+        rules.indptr,
+        rules.indices,
+        rules.data,
+    )
+    highs.passHessian(size, hessian.nnz, 1, hessian.indptr, hessian.indices, hessian.data)
+    highs.run()
+    theirs = model.objective(case.matrix @ (model.to_bixels @ highs.getSolution().col_value))
+    assert ours.objective == pytest.approx(theirs, rel=1e-4)
+    assert replayed(ours, machine).violations == []
+    assert max(beam.total_mu for beam in ours.plan.beams) <= 80
+
+
+def test_the_forms_for_large_cases_give_the_same_optimum(monkeypatch):
+    case, goals = (
+        mlcsim.c_shape_phantom(2),
+        {"target": {"dose_gy": 2, "min_gy": 1.5}, "core": {"weight": 1}},
+    )
+    dense = optimize_dose(case, goals, "ideal")
+    monkeypatch.setattr("sequencers.dose.dose_model._MOST_DENSE_VARIABLES", 0)
+    monkeypatch.setattr("sequencers.dose.dose_model._MOST_EAGER_ROWS", 20)
+    assert optimize_dose(case, goals, "ideal").objective == pytest.approx(dense.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "machine", ["truebeam-millennium120", "elekta-agility", "elekta-mlci", "halcyon"]
+)
+def test_real_leaves_deliver_the_dose_that_the_model_expects(phantom, machine):
+    result = optimize_dose(phantom, EASY, machine)
+    report = replayed(result, machine)
+    assert report.passed
+    assert report.dose.delivered_gy == pytest.approx(result.dose_gy, abs=0.04)
+
+
+def test_an_arc_replays_as_one_beam_and_survives_dicom(tmp_path):
+    machine = "truebeam-millennium120"
+    result = optimize_dose(mlcsim.c_shape_phantom(9), EASY, machine, arc=True)
+    mlcsim.write_plan(result.plan, tmp_path / "arc.dcm")
+    report = replayed(replace(result, plan=mlcsim.read_plan(tmp_path / "arc.dcm")), machine)
+    (beam,) = report.beams
+    assert report.passed
+    assert np.ptp(beam.delivery.actual.gantry_deg) == pytest.approx(360)
+    assert beam.time_by_activity_s["dose_rate"] == pytest.approx(beam.delivery_time_s, rel=0.02)
+    assert report.dose.delivered_gy == pytest.approx(result.dose_gy, abs=0.04)
+
+
+def test_a_missed_goal_fails_the_delivery(phantom):
+    report = replayed(optimize_dose(phantom, EASY, "ideal"), ideal(mlc__transmission=0.2))
+    assert "core max_gy" in report.failures[0]
+    assert [goal["met"] for goal in report.to_dict()["dose"]["goals"]] == [True, False]
+
+
+def test_a_matrad_workspace_gives_matrads_own_dose():
+    path = data("dose/matrad_workspace.mat")
+    case, stored = (
+        mlcsim.read_dose_case(path),
+        scipy.io.loadmat(path, simplify_cells=True)["resultGUI"],
+    )
+    assert case.matrix @ (100.0 * stored["w"]) == pytest.approx(
+        stored["physicalDose"].ravel("F"), abs=1e-6
+    )
+    assert {name: len(voxels) for name, voxels in case.structures.items()} == {
+        "Target": 8,
+        "Body": 1152,
+    }
+    result = optimize_dose(case, {"target": {"dose_gy": 2}}, "ideal")
+    assert replayed(result, "ideal").dose.delivered_gy[case.voxels("Target")] == pytest.approx(
+        2, abs=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (
+            lambda: optimize_dose(two_bixels(), {"aa": {"dose_gy": 1}}, "ideal"),
+            "no structure 'aa'. Did",
+        ),
+        (
+            lambda: optimize_dose(two_bixels(), {"a": {"dose": 1}}, "ideal"),
+            "Did you mean 'dose_gy'",
+        ),
+        (
+            lambda: optimize_dose(two_bixels(), {"a": {"dose_gy": 1}}, "siemens-58"),
+            "cannot move leaves",
+        ),
+        (
+            lambda: optimize_dose(two_bixels(), {"a": {"dose_gy": 1}}, "ideal", arc=True),
+            "two or more",
+        ),
+        (lambda: two_bixels(matrix=np.ones((2, 3))), r"shape \(2, 3\), but there are 2 bixels"),
+        (lambda: two_bixels(structures={"a": [2]}), "2 rows in the dose matrix"),
+        (lambda: two_bixels(bixel_x_mm=[0, 7]), "30 mm grid"),
+    ],
+)
+def test_bad_cases_and_goals_are_refused(attempt, message):
+    with pytest.raises(InputError, match=message):
+        attempt()
+
+
+@settings(max_examples=40)
+@given(fluence_maps(), machines(dynamic=True))
+def test_lan_is_legal_on_any_machine(target, machine):
+    assert deliver(target, machine, "lan").violations == []
+
+
+def test_lan_gives_the_nearest_map_within_an_mu_limit():
+    target = mlcsim.FluenceMap.from_array([[30, 0, 30], [0, 0, 0]], 30)
+    assert deliver(target, "ideal-icc", "lan").max_abs_error_mu < 1e-9
+    # 30 MU go on crossing, so the rises add up to 45: peaks of 25 around a valley of 5.
+    limited = deliver(target, "ideal-icc", "lan", max_tnmu=75)
+    assert limited.beams[0].comparison.delivered[0] == pytest.approx([25, 5, 25], abs=1e-3)
+    assert (limited.violations, limited.tongue_groove_underdose_mu) == ([], 0)
+    with pytest.raises(InputError, match="need 30 just to cross"):
+        deliver(target, "ideal", "lan", max_tnmu=29)
