@@ -5,6 +5,8 @@ import locale
 import os
 import re
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mlc_model.errors import InputError
@@ -65,23 +67,29 @@ def decode(data: bytes) -> str:
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
-def write_whole(path: PathLike, content: str | bytes) -> None:
-    """Write a file under another name and move it into place, so that no half file is left."""
+@contextmanager
+def whole_file(path: PathLike) -> Iterator[Path]:
+    """Give a draft to write, and move it into place when it is done, so that no half file is left."""
     target = Path(path).resolve()
     draft = target.with_name(f".mlcsim-{uuid.uuid4().hex}.part")
-    data = content.encode(errors="replace") if isinstance(content, str) else content
     try:
         if Path(path).is_char_device() or Path(path).is_fifo():
-            Path(path).write_bytes(data)
+            yield Path(path)
             return
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(data)
+            yield draft
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another") from None
+
+
+def write_whole(path: PathLike, content: str | bytes) -> None:
+    """Write a file whole or not at all."""
+    with whole_file(path) as draft:
+        draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
 def resolve_path(text: str, folder: Path) -> Path:

@@ -12,6 +12,7 @@ from mlc_model.errors import InputError, nearest
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Limit = Annotated[float, Field(gt=0)]
 """A positive bound that may be `inf`."""
 
@@ -67,7 +68,9 @@ def _explain(model: type[Settings], failure: ValidationError) -> str:
     reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if error["type"] == "model_type":
         reason = f"it should be a table, [{key}]"
-    return f"{key} is {error['input']!r}: {reason}" if key else reason
+    if isinstance(error["input"], Mapping) and error["type"] == "value_error":
+        return f"{key}: {reason}" if key else reason
+    return f"{key} is {error['input']!r:.80}: {reason}" if key else reason
 
 
 def _keys(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str]]:
@@ -79,7 +82,14 @@ def _keys(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str]]:
 
 
 def _types_in(annotation: Any) -> Iterator[Any]:
-    if typing.get_origin(annotation) in (typing.Union, types.UnionType, Annotated, tuple, list):
+    if typing.get_origin(annotation) in (
+        typing.Union,
+        types.UnionType,
+        Annotated,
+        tuple,
+        list,
+        dict,
+    ):
         for inner in typing.get_args(annotation):
             yield from _types_in(inner)
     else:

@@ -13,7 +13,7 @@ from mlc_model.errors import InputError
 _MAX_BYTES = 16 * 2**20
 _QUOTED = re.compile(r'"(?:[^"\n\\]|\\.)*\\?"')
 _ESCAPE = re.compile(r'\\(?:[\\"]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
-_PATH_KEY = re.compile(r"\s*[\w.]*(file|files|plan|log|case|extends|machine|machines)\s*=")
+_PATH_KEY = re.compile(r"(?:.*[\s{,.])?(file|targets?|plans?|extends|machines?|sequence_for)\s*=")
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

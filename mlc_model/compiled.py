@@ -29,18 +29,17 @@ def _compiled(function: Function, settings: dict[str, Any]) -> Function:
         return cast(Function, numba.njit(**settings)(function))
 
 
-class _FirstCompile(event.Listener):
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self._pending = [announce]
+class _Compiling(event.Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self._tell = tell
 
     def on_start(self, _: object) -> None:
-        if self._pending:
-            self._pending.pop()()
+        self._tell()
 
     def on_end(self, _: object) -> None:
         """Numba requires this half of a listener too."""
 
 
-def on_first_compile(announce: Callable[[], None]) -> None:
-    """Call `announce` once, when a kernel turns out not to be in the cache."""
-    event.register("numba:compile", _FirstCompile(announce))
+def on_compile(tell: Callable[[], None]) -> None:
+    """Call `tell` whenever a kernel turns out not to be in the cache."""
+    event.register("numba:compile", _Compiling(tell))

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mlcsim.reading import read_fluence, read_fluences
     from mlcsim.reports.verification import write_report
     from mlcsim.scenario.running import run_scenario
+    from mlcsim.study.running import run_study
     from mlcsim.time_error import least_time, tradeoff
     from sequencers.decomposing import decompose
     from sequencers.dose.optimizing import optimize_dose
@@ -62,6 +63,7 @@ __all__ = [
     "read_fluences",
     "read_plan",
     "run_scenario",
+    "run_study",
     "sequence",
     "simulate",
     "tradeoff",
@@ -93,6 +95,7 @@ _HOMES = {
     "read_fluences": "mlcsim.reading",
     "write_report": "mlcsim.reports.verification",
     "run_scenario": "mlcsim.scenario.running",
+    "run_study": "mlcsim.study.running",
     "least_time": "mlcsim.time_error",
     "tradeoff": "mlcsim.time_error",
     "decompose": "sequencers.decomposing",

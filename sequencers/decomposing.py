@@ -13,6 +13,7 @@ from mlc_model.errors import InputError
 from mlc_model.fluence_map import check_map_size, checked_matrix
 from sequencers.methods import Method, resolve
 from sequencers.options import Options
+from sequencers.plugins import run_plugin
 from sequencers.static.rotation import Orientation, better_orientation
 
 
@@ -23,21 +24,26 @@ def decompose(
 
     `icc` demands the interleaf collision constraint. docs/methods.md lists the options.
     """
-    values = checked_matrix(matrix)
-    check_map_size(*values.shape)
-    whole = values.astype(np.int64)
-    if (whole != values).any():
-        row, column = np.argwhere(whole != values)[0]
-        raise InputError(
-            f"row {row + 1}, column {column + 1} is {values[row, column]:g}, not a whole number. "
-            "Round the matrix, or use sequence(), which stratifies"
-        )
+    whole = whole_numbers(matrix)
     chosen, checked = resolve(method, options, icc, dynamic=False)
     views = [whole, np.rot90(whole)] if checked.rotate else [whole]
     solve = partial(run_static, method=chosen, icc=bool(icc))
     orientations = [Orientation([view], 1.0, checked) for view in views]
     turns, (found,) = better_orientation(orientations, bool(icc), solve, chosen.proves)
     return replace(found, quarter_turns=turns) if turns else found
+
+
+def whole_numbers(matrix: ArrayLike) -> Ints:
+    """Return a matrix as integers, or name a cell that is no whole number of MU."""
+    values = checked_matrix(matrix)
+    check_map_size(*values.shape)
+    whole = values.astype(np.int64)
+    for row, column in np.argwhere(whole != values)[:1]:
+        raise InputError(
+            f"row {row + 1}, column {column + 1} is {values[row, column]:g}, not a whole number. "
+            "Round the matrix, or use sequence(), which stratifies"
+        )
+    return whole
 
 
 def run_static(matrix: Ints, options: Options, method: Method, icc: bool) -> Decomposition:
@@ -49,6 +55,8 @@ def run_static(matrix: Ints, options: Options, method: Method, icc: bool) -> Dec
     if not len(rows):
         none = np.zeros((0, len(matrix)), np.int64)
         return Decomposition(none[:, 0], none, none, optimal=True, lower_bound=0)
+    if method.plugin:
+        return run_plugin(matrix, method, icc)
     inner = matrix[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
     differs = np.concatenate(([True], (inner[1:] != inner[:-1]).any(axis=1)))
     found = method.load()(np.ascontiguousarray(inner[differs]), icc, options)

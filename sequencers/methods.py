@@ -1,8 +1,9 @@
 """The table of sequencing methods, and which of them a machine allows."""
 
-import importlib
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from mlc_model.errors import InputError, nearest
@@ -22,6 +23,7 @@ class Method:
     icc: bool = True
     dynamic: bool = False
     options: tuple[str, ...] = ()
+    plugin: bool = False
 
     @property
     def proves(self) -> bool:
@@ -29,8 +31,7 @@ class Method:
         return "objective" in self.options
 
     def load(self) -> Callable[..., Any]:
-        module, function = self.entry.split(":")
-        return getattr(importlib.import_module(module), function)
+        return pkgutil.resolve_name(self.entry)
 
     def checked_options(self, given: Mapping[str, Any]) -> Options:
         """Validate options, refusing those that this method would ignore."""
@@ -87,10 +88,28 @@ BUILT_IN = (
 def find_method(name: str) -> Method:
     """Return a method by name."""
     known = {method.name: method for method in BUILT_IN}
-    key = str(name).strip().lower().replace("_", "-")
+    key = _normal(name)
+    if key not in known:
+        known = {method.name: method for method in _plugins()} | known
     if key not in known:
         raise InputError(f"there is no method '{name}'. {nearest(key, ['auto', *known])}")
     return known[key]
+
+
+def _normal(name: str) -> str:
+    return str(name).strip().lower().replace("_", "-")
+
+
+@cache
+def _plugins() -> tuple[Method, ...]:
+    """Return the static methods that installed packages register. Built-in names come first."""
+    from importlib.metadata import entry_points
+
+    points = entry_points(group="mlcsim.sequencers")
+    return tuple(
+        Method(_normal(p.name), f"{p.module}:{p.attr}", options=("rotate",), plugin=True)
+        for p in points
+    )
 
 
 def resolve(

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
-from mlc_io.schema import Finite, Limit, NonNegative, Positive, Settings
+from mlc_io.schema import Finite, Limit, NonNegative, Positive, Seed, Settings
 
 Objective = Literal["lexicographic", "segments", "time"]
 
@@ -29,7 +29,7 @@ class Options(Settings):
     max_dose_rate_change_mu_min_s: Positive | None = None
     exposure: Literal["linear", "stepwise"] = "linear"
     effort: Annotated[float, Field(gt=0, le=1000)] = 1.0
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    seed: Seed = 0
     workers: Annotated[int, Field(ge=1, le=1024)] | None = None
 
     def adjusted(self, **changes: Any) -> Self:

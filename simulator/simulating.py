@@ -7,21 +7,28 @@ import numpy as np
 from machine_profiles.loading import MachineLike, load_machine
 from machine_profiles.machine import Machine
 from mlc_model.delivery import Delivery
-from mlc_model.errors import located
+from mlc_model.errors import InputError, located
 from mlc_model.plan import Beam, Plan
 from simulator.course import axis_speeds
-from simulator.linac import Linac
+from simulator.faults import Faults, parse_faults
+from simulator.injection import deliver_with_faults
 from simulator.mounting import mounted
 
 
-def simulate(plan: Plan, machine: MachineLike) -> Delivery:
-    """Replay a plan. A tripped interlock ends its beam, and the other beams still run."""
+def simulate(plan: Plan, machine: MachineLike, faults: Faults = (), seed: int = 0) -> Delivery:
+    """Replay a plan. A tripped interlock ends its beam, and the other beams still run.
+
+    `faults` are tables such as `{"kind": "slow_leaf", "pair": 30, "speed_mm_s": 5}`.
+    """
     machine = load_machine(machine)
+    parsed = parse_faults(faults)
+    if not 0 <= seed < 2**63:
+        raise InputError(f"the seed is {seed}; give a whole number of 0 or more")
     beams = [mounted(beam, machine) for beam in plan.beams]
     delivered = []
     for beam in beams:
         with located(f"beam {beam.number}"):
-            delivered.append(Linac(beam, machine).deliver())
+            delivered.append(deliver_with_faults(beam, machine, parsed, seed))
     return Delivery(
         tuple(delivered),
         machine.controller.period_s,

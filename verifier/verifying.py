@@ -17,6 +17,7 @@ from simulator.fluence import Aperture, Head
 from verifier.comparison import CAUSE_NAMES, Comparison, compare
 from verifier.criteria import Criteria
 from verifier.delivery_metrics import LeafErrors, limiting_leaves, time_budget
+from verifier.diagnosis import diagnose
 from verifier.gamma import gamma_index
 from verifier.plan_metrics import beam_tgi, complexity, segment_count
 from verifier.report import BeamReport, Report
@@ -46,7 +47,7 @@ def verify(
     machine = delivery.machine if isinstance(delivery.machine, Machine) else None
     targets = _one_for_each_beam(target, len(delivery.beams))
     beams = tuple(
-        _verify_beam(beam, wanted, machine, criteria)
+        _verify_beam(beam, wanted, machine, criteria, delivery.from_log)
         for beam, wanted in zip(delivery.beams, targets, strict=True)
     )
     notes = [*(note for wanted in targets if wanted for note in wanted.notes), *delivery.notes]
@@ -86,7 +87,11 @@ def _one_for_each_beam(target: Any, beams: int) -> list[FluenceMap | None]:
 
 
 def _verify_beam(
-    delivery: BeamDelivery, target: FluenceMap | None, machine: Machine | None, criteria: Criteria
+    delivery: BeamDelivery,
+    target: FluenceMap | None,
+    machine: Machine | None,
+    criteria: Criteria,
+    from_log: bool,
 ) -> BeamReport:
     planned, recipe = delivery.planned, delivery.planned.recipe
     aperture = Aperture(delivery.actual)
@@ -136,7 +141,10 @@ def _verify_beam(
         error_by_cause={cause: _size(maps, part) for cause, part in maps.causes.items()},
         failures=(),
         violations=(*violations, *filter(None, [delivery.interlock])),
-        warnings=tuple(unusual(planned, machine) if machine else ()),
+        warnings=(
+            *diagnose(delivery, errors, machine, not from_log),
+            *(unusual(planned, machine) if machine else ()),
+        ),
         comparison=maps,
         gamma=gamma,
         delivery=delivery,

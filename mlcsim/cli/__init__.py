@@ -8,7 +8,7 @@ import typer
 
 import mlcsim
 from mlc_model.errors import InputError
-from mlcsim.cli import exploring, machines, planning, scenarios
+from mlcsim.cli import checking, exploring, machines, planning, scenarios, studies
 
 app = typer.Typer(
     add_completion=False,
@@ -25,6 +25,8 @@ for command in (
     planning.fluence,
     exploring.compare,
     exploring.tradeoff,
+    studies.study,
+    checking.check,
     machines.machines,
 ):
     app.command()(command)

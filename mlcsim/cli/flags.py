@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -84,10 +85,10 @@ def protect_inputs(inputs: Iterable[Path | str | None], outputs: Iterable[Path |
 
 def announce_compiling() -> None:
     """Tell the user, if it comes to that, why a first run is slow."""
-    from mlc_model.compiled import on_first_compile
+    from mlc_model.compiled import on_compile
 
     message = "mlcsim: compiling the fast loops; this happens once and takes up to 30 s"
-    on_first_compile(lambda: print(message, file=sys.stderr, flush=True))
+    on_compile(cache(lambda: print(message, file=sys.stderr, flush=True)))
 
 
 def criteria(texts: Iterable[str] | None) -> Any:

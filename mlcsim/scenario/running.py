@@ -94,9 +94,9 @@ def _run(scenario: Scenario, folder: Path) -> tuple[Plan, Report, float | None]:
             result = mlcsim.optimize_dose(case, machine=made_for, **settings)
             plan, objective = result.plan, result.objective
         else:
-            options = scenario.options.model_dump(exclude_unset=True)
+            options = {"seed": scenario.seed, **scenario.options.model_dump(exclude_unset=True)}
             plan = sequence(targets or [], made_for, scenario.method, scenario.levels, **options)
-    delivery = simulate(plan, machine)
+    delivery = simulate(plan, machine, scenario.faults, scenario.seed)
     return plan, verify(delivery, targets, scenario.criteria, case=case, goals=goals), objective
 
 

@@ -7,10 +7,11 @@ from pydantic import Field, model_validator
 
 from mlc_io.files import PathLike
 from mlc_io.map_options import MapOptions
-from mlc_io.schema import Positive, Settings, check_version
+from mlc_io.schema import Positive, Seed, Settings, check_version
 from mlc_io.toml_file import read_toml
 from mlcsim.scenario.expectations import Expectations
 from sequencers.options import Options
+from simulator.faults import Fault
 from verifier.criteria import Criteria
 
 FORMAT_VERSION = 1
@@ -71,6 +72,8 @@ class Scenario(Settings):
     method: str = "auto"
     levels: int | None = None
     options: Options = Options()
+    faults: tuple[Fault, ...] = ()
+    seed: Seed = 0
     criteria: Criteria = Criteria()
     expect: Expectations = Expectations()
 

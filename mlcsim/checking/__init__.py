@@ -1,0 +1,1 @@
+"""Finding the smallest matrix on which a sequencer fails."""

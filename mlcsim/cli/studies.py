@@ -1,0 +1,63 @@
+"""The command `study`."""
+
+from dataclasses import asdict
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import mlcsim
+from mlcsim.cli import flags
+from mlcsim.cli.terminal import json_text, print_list, print_table, progress_bar
+
+
+def study(
+    file: Annotated[
+        Path, Argument(metavar="STUDY", help="A study file, or the name of a shipped one.")
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="[default: mlcsim-results/STUDY]")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(min=1, max=1024, help="Local processes. [default: all cores]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Cross maps or plans with methods, machines, values, faults and seeds.
+
+    A rerun skips what is done. The exit status is 1 only if some run could not be done. Shipped
+    studies: leaf-speed, cost-of-icc, every-machine, degrading-motor and slowest-leaves.
+    """
+    flags.announce_compiling()
+    shipped = Path(str(resources.files("scenarios")), "studies", f"{file}.toml")
+    if not file.is_file() and not file.suffix and shipped.is_file():
+        file = shipped
+    with progress_bar("study"):
+        result = mlcsim.run_study(file, out, workers, scheduler)
+    if as_json:
+        content = {key: value for key, value in asdict(result).items() if key != "examples"}
+        print(json_text({**content, "csv": str(result.csv), "html": str(result.html)}), end="")
+    else:
+        failed = result.runs - result.passed - result.errors
+        print(
+            f"{result.name}: {result.runs} runs ({result.reused} done before); {result.passed} pass, "
+            f"{failed} fail, {result.errors} could not be run"
+        )
+        if len(result.ranking) > 1:
+            print_table(
+                ["what matters most", "score"],
+                ([r["factor"], f"{r['score']:.2f}"] for r in result.ranking),
+            )
+        runs = [(f"{run['input']} on {run['machine']}", run) for run in result.examples]
+        print_list(
+            "threshold",
+            [f"{run['threshold']:.4g} for {name}" for name, run in runs if "threshold" in run],
+        )
+        print_list("error", [f"{name}: {run['error']}" for name, run in runs if "error" in run])
+        print(f"table: {result.csv}\nreport: {result.html}")
+    raise typer.Exit(int(result.errors > 0))
