@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from machine_profiles.machine import Machine
     from machine_profiles.matching import machine_for
     from mlc_io.dose_cases import read_dose_case
+    from mlc_io.logs import read_log
     from mlc_io.maps import write_fluence
     from mlc_io.plans import read_plan, write_plan
     from mlc_model.decomposition import Decomposition
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from mlc_model.errors import InputError
     from mlc_model.fluence_map import FluenceMap
     from mlc_model.plan import Beam, Layer, Plan
+    from mlcsim.calibration.fitting import calibrate
+    from mlcsim.log_matching import match_log
     from mlcsim.reading import read_fluence, read_fluences
     from mlcsim.reports.verification import write_report
     from mlcsim.scenario.running import run_scenario
@@ -50,17 +53,20 @@ __all__ = [
     "Report",
     "Violation",
     "c_shape_phantom",
+    "calibrate",
     "critical_path",
     "decompose",
     "least_time",
     "load_machine",
     "machine_for",
     "machine_names",
+    "match_log",
     "optimize_dose",
     "plan_fluence",
     "read_dose_case",
     "read_fluence",
     "read_fluences",
+    "read_log",
     "read_plan",
     "run_scenario",
     "run_study",
@@ -79,6 +85,7 @@ _HOMES = {
     "Machine": "machine_profiles.machine",
     "machine_for": "machine_profiles.matching",
     "read_dose_case": "mlc_io.dose_cases",
+    "read_log": "mlc_io.logs",
     "write_fluence": "mlc_io.maps",
     "read_plan": "mlc_io.plans",
     "write_plan": "mlc_io.plans",
@@ -91,6 +98,8 @@ _HOMES = {
     "Beam": "mlc_model.plan",
     "Layer": "mlc_model.plan",
     "Plan": "mlc_model.plan",
+    "calibrate": "mlcsim.calibration.fitting",
+    "match_log": "mlcsim.log_matching",
     "read_fluence": "mlcsim.reading",
     "read_fluences": "mlcsim.reading",
     "write_report": "mlcsim.reports.verification",

@@ -1,6 +1,6 @@
 """The controller's look-ahead: a beam cut into courses, each timed so that every axis keeps up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +12,7 @@ from mlc_model.delivery import Activity
 from mlc_model.plan import STILL_MM, Beam
 
 _SHORTEST_S = 1e-11
+_EASING_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,6 @@ class Course:
     all leaves, never brings them nearer a collision than the plan does.
     """
 
-    first_point: int
     knot_s: Floats
     knots: Floats
     ramp_s: float
@@ -32,6 +32,8 @@ class Course:
     moves: bool
     activity: Ints
     limiting_leaf: Ints
+    heading_for: Ints
+    """The beam's control point that each interval between knots leads to."""
 
     @property
     def duration_s(self) -> float:
@@ -110,7 +112,49 @@ def _timed(
     activity, leaf = np.zeros((2, len(knots) - 1), np.int64)
     swing, moves = _pace(knots, least_s, speeds, rate_mu_s, knot_s, activity, leaf)
     ramp_s = swing / machine.mlc.max_acceleration_mm_s2
-    return Course(first, knot_s, knots, ramp_s, irradiates, moves, activity, leaf)
+    heading_for = first + 1 + np.arange(len(activity))
+    course = Course(knot_s, knots, ramp_s, irradiates, moves, activity, leaf, heading_for)
+    turns = knots[0, -2] != knots[1, -2] or knots[-1, -2] != knots[-2, -2]
+    return _eased(course, machine.gantry.max_acceleration_deg_s2) if turns else course
+
+
+def _eased(course: Course, acceleration_deg_s2: float) -> Course:
+    """Slow the start and end of an arc, dose rate and leaves too, while the gantry gathers speed."""
+    nominal_s, knots = course.knot_s, course.knots
+    speeds = np.abs(np.diff(knots[:, -2]) / np.diff(nominal_s))[[0, -1]]
+    # Each ramp covers half the ground that it would at full speed.
+    start_s, end_s = np.minimum(speeds / acceleration_deg_s2 / 2, nominal_s[-1] / 2)
+    if not start_s + end_s:
+        return course
+    shares = np.linspace(0, 1, _EASING_STEPS + 1) ** 2
+    added = np.concatenate((shares * start_s, nominal_s[-1] - shares * end_s))
+    clear = (
+        np.abs(
+            added[:, None] - nominal_s[np.searchsorted(nominal_s, added)[:, None].clip(1) - [0, 1]]
+        ).min(1)
+        > 1e-6
+    )
+    at_s = np.union1d(nominal_s, added[clear].round(9))
+    old = np.searchsorted(nominal_s, at_s, side="right").clip(max=len(nominal_s) - 1) - 1
+    share = ((at_s - nominal_s[old]) / np.diff(nominal_s)[old])[:, None]
+    eased = np.where(share == 1, knots[old + 1], knots[old] + share * (knots[old + 1] - knots[old]))
+    early, late = np.minimum(at_s, start_s), np.minimum(nominal_s[-1] - at_s, end_s)
+    knot_s = (
+        at_s + (2 * np.sqrt(early * start_s) - early) + (end_s - 2 * np.sqrt(late * end_s) + late)
+    )
+    old, ramping = old[:-1], (early[:-1] < start_s) | (late[1:] < end_s)
+    activity = np.where(
+        ramping & (np.diff(eased[:, -1]) > 0), Activity.GANTRY_SPEED, course.activity[old]
+    )
+    leaf = np.where(ramping, -1, course.limiting_leaf[old])
+    return replace(
+        course,
+        knot_s=knot_s,
+        knots=eased,
+        activity=activity,
+        limiting_leaf=leaf,
+        heading_for=course.heading_for[old],
+    )
 
 
 @kernel

@@ -49,8 +49,8 @@ class Motion:
     @property
     def control_point(self) -> int:
         """Return the control point that the machine stands at or is heading for."""
-        ahead = int(self._course.interval_at(self.record.progress_s[self.now])) + 1
-        return min(self._course.first_point + ahead * (self.progress_s > 0), len(self.beam.mu) - 1)
+        point = self._course.heading_for[self._course.interval_at(self.record.progress_s[self.now])]
+        return min(int(point) - (self.progress_s == 0), len(self.beam.mu) - 1)
 
     def error_mm(self, axis: int) -> float:
         """Return how far an axis is from its set point."""

@@ -33,6 +33,9 @@ class LeafErrors:
     def __init__(self, delivery: BeamDelivery) -> None:
         seconds = np.diff(delivery.time_s) * delivery.actual.beam_on
         weight = np.append(seconds, 0) + np.insert(seconds, 0, 0)
+        # While a beam that was told to stop runs on, a log's set points have already jumped ahead.
+        late = (delivery.activity == Activity.LATENCY) & delivery.actual.beam_on
+        weight[1:][late] = 0.0
         self.samples = np.flatnonzero(weight > 0)
         self.weight = weight[self.samples] / (weight.sum() or 1.0)
         expected = delivery.expected.axes(self.samples)[:, :-5]

@@ -13,6 +13,7 @@ _NOTICEABLE_MM = 0.15
 _NOTICEABLE_NOISE_MM = 0.08
 _NOTICEABLE_DROOP = 0.02
 _MOST_LEAVES_NAMED = 3
+_ALLOWANCE_FOR_LOGS = 5
 
 
 def diagnose(
@@ -66,6 +67,8 @@ def _position_faults(
     last_moved = np.maximum.accumulate(np.arange(len(moves))[:, None] * (np.abs(moves) > 1e-3))
     heading = np.sign(np.take_along_axis(moves, last_moved, 0))[errors.samples]
     weight = errors.weight
+    # A real servo hunts and settles in ways that would pass for a little noise or play.
+    allowance = _ALLOWANCE_FOR_LOGS if lag_s is None else 1
 
     def centred(values: Floats) -> Floats:
         return values - weight @ values
@@ -75,7 +78,7 @@ def _position_faults(
     if lag_s is None:
         lag_s = -float(np.linalg.lstsq(flat @ flat.T, flat @ wanted, rcond=1e-9)[0][0])
     half_play = -float(flat[1] @ (wanted + lag_s * flat[0])) / max(flat[1] @ flat[1], 1e-9)
-    if 2 * half_play > _NOTICEABLE_MM:
+    if 2 * half_play > allowance * _NOTICEABLE_MM:
         yield f"leaves trail their last move, as from a backlash of {2 * half_play:.2f} mm"
     rest = errors.mm + lag_s * velocity + half_play * heading
     offset, scatter = weight @ rest, np.sqrt(weight @ centred(rest) ** 2)
@@ -90,13 +93,13 @@ def _position_faults(
             at += layer.pairs
     if (
         noise := float(np.median(scatter))
-    ) > _NOTICEABLE_NOISE_MM and 2 * half_play <= _NOTICEABLE_MM:
+    ) > allowance * _NOTICEABLE_NOISE_MM and 2 * half_play <= _NOTICEABLE_MM:
         yield f"leaf positions are noisy, by {noise:.2f} mm RMS"
     odd = np.hypot(offset, scatter)
     moving = np.ptp(expected, axis=0) > 0
     usual = np.quantile(odd[moving], 0.5, method="lower") if moving.sum() > 1 else 0.0
     for axis in np.argsort(-odd)[:_MOST_LEAVES_NAMED]:
-        if odd[axis] > max(2 * _NOTICEABLE_MM, 4 * usual):
+        if odd[axis] > max((1 + allowance) * _NOTICEABLE_MM, 4 * usual):
             steady = scatter[axis] < abs(offset[axis]) / 3
             how = (
                 f"is offset by {offset[axis]:+.2f} mm"

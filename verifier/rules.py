@@ -28,7 +28,7 @@ def broken_rules(beam: Beam, machine: Machine) -> list[Violation]:
 def unusual(beam: Beam, machine: Machine) -> list[str]:
     """Return warnings about what breaks no rule but a user would want to know."""
     asked = beam.dose_rate_mu_min
-    if asked and machine.beam.ceiling_mu_min(asked) < asked:
+    if asked and machine.beam.ceiling_mu_min(asked) < 0.9 * asked:
         return [
             f"beam {beam.number} asks for {asked:g} MU/min, and runs at the machine's "
             f"{machine.beam.ceiling_mu_min(asked):g}"

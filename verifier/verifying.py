@@ -107,7 +107,9 @@ def _verify_beam(
     errors, measures = LeafErrors(delivery), complexity(planned)
     icc = bool(machine and machine.mlc.icc and recipe and target)
     rows = maps.fitted.values if planned.leaf_axis == "x" else maps.fitted.values.T
-    violations = broken_rules(planned, machine) if machine else []
+    # Set points read back from a log are no plan, and would break its rules by their noise.
+    is_plan = not from_log or planned.time_s is None or planned.recipe
+    violations = broken_rules(planned, machine) if machine and is_plan else []
     report = BeamReport(
         number=planned.number,
         name=planned.name,

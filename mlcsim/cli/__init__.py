@@ -8,7 +8,7 @@ import typer
 
 import mlcsim
 from mlc_model.errors import InputError
-from mlcsim.cli import checking, exploring, machines, planning, scenarios, studies
+from mlcsim.cli import checking, exploring, logs, machines, planning, scenarios, studies
 
 app = typer.Typer(
     add_completion=False,
@@ -27,6 +27,8 @@ for command in (
     exploring.tradeoff,
     studies.study,
     checking.check,
+    logs.log,
+    logs.calibrate,
     machines.machines,
 ):
     app.command()(command)

@@ -1,5 +1,6 @@
 """The commands `sequence` and `verify`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -72,6 +73,9 @@ def verify(
     file: Annotated[Path, Argument(metavar="PLAN", help="A DICOM RT Plan, or plan JSON.")],
     machine: flags.OptionalMachine = None,
     target: Annotated[Path | None, Option(metavar="MAP", help="The map to compare with.")] = None,
+    log: Annotated[
+        Path | None, Option("--log", metavar="LOG", help="Judge this real delivery.")
+    ] = None,
     beam: Annotated[list[int] | None, Option(help="Take this beam; may be repeated.")] = None,
     fraction_group: Annotated[list[int] | None, Option(help="Take this fraction group.")] = None,
     bixel_mm: flags.BixelMm = None,
@@ -87,21 +91,30 @@ def verify(
 ) -> None:
     """Replay a plan on a machine and judge the delivery.
 
-    With no --machine, the profile is chosen from the plan's leaves.
+    With no --machine, the profile is chosen from the plan's leaves. With --log, the real delivery
+    is judged, and the simulated one is shown beside it.
     """
     from machine_profiles.matching import machine_for_replay
     from mlcsim.cli.output import finish
 
     flags.announce_compiling()
-    flags.protect_inputs([file, machine, target], [report])
+    flags.protect_inputs([file, machine, target, log], [report])
     criteria = flags.criteria(criterion)
     plan = mlcsim.read_plan(file, beam, fraction_group)
     plan, linac = machine_for_replay(plan, machine, flags.assignments(overrides))
     targets = flags.read_targets(target, context.params) if target else None
+    logged = None
+    if log:
+        with located(log):
+            logged = mlcsim.match_log(mlcsim.read_log(log), plan, linac)
+        plan = replace(plan, beams=tuple(each.planned for each in logged.beams))
     with located(file):
         result = mlcsim.verify(mlcsim.simulate(plan, linac), targets, criteria)
     # Clinics often name a plan's file after the patient, so the title leaves the name out.
-    finish(result, "plan", as_json, report)
+    if logged is None:
+        finish(result, "plan", as_json, report)
+    real = mlcsim.verify(logged, targets, criteria)
+    finish(real, "logged delivery", as_json, report, {"simulated": result.to_dict()}, result)
 
 
 def fluence(

@@ -44,7 +44,10 @@ def headline(report: Report) -> list[tuple[str, str]]:
             f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm",
             f"{number(report.gamma_pass_percent, 1)}% pass",
         ),
-        ("Largest error", f"{number(report.max_abs_error_mu, 3)} MU"),
+        (
+            "Largest error",
+            f"{number(report.max_abs_error_mu, 3)} {'MU' if report.absolute_mu else '%'}",
+        ),
     ]
     return figures + [("Between beams", f"{number(report.between_beams_s, 1)} s")] * bool(
         report.between_beams_s

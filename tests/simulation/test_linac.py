@@ -51,6 +51,13 @@ def test_whatever_is_slowest_sets_the_pace(fields, expected):
     assert spent(report) == pytest.approx(expected)
 
 
+def test_an_arc_starts_and_ends_at_the_gantrys_acceleration():
+    arc = beam([0, 20], [0, 0], [10, 40], gantry_deg=[0, 60])
+    report = replay(arc, ideal(gantry__max_acceleration_deg_s2=12))
+    assert report.delivery_time_s == pytest.approx(60 / 6 + 6 / 12)
+    assert report.max_abs_error_mu < 1e-9
+
+
 def test_lag_is_an_error_of_lag_times_speed():
     report = replay(beam([0, 50], [0, 100], [10, 110]), ideal(mlc__lag_s=0.05))
     assert report.beams[0].max_leaf_error_mm == pytest.approx(0.05 * 20)

@@ -1,0 +1,128 @@
+"""Simulation beside real logs"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import mlcsim
+from benchmarks.harness import Figure, ask_peer, best_time, data_file
+from mlc_model.arrays import runs
+from mlc_model.delivery import Activity, BeamDelivery
+from simulator.following import followed
+from verifier.delivery_metrics import LeafErrors
+
+TRUEBEAM, CLINAC = "truebeam-millennium120", "clinac-millennium120"
+
+
+def log(name: str) -> mlcsim.Delivery:
+    return mlcsim.read_log(data_file(f"logs/{name}"))
+
+
+def planned_and_logged_s(name: str) -> list[tuple[int, float, float]]:
+    """Return each beam's number, its time from the plan alone, and its time in the log."""
+    plan = mlcsim.read_plan(data_file(f"logs/{name.split('.')[0]}_plan.dcm"))
+    real = mlcsim.match_log(log(name), plan)
+    model = mlcsim.simulate(mlcsim.Plan([beam.planned for beam in real.beams]), real.machine)
+    pairs = zip(model.beams, real.beams, strict=True)
+    return [(a.planned.number, a.delivery_time_s, b.delivery_time_s) for a, b in pairs]
+
+
+def prediction_errors_mm(name: str, machine: str) -> tuple[float, float]:
+    """Return the RMS error of moving leaves with the beam on: of the model, and of the set points."""
+    (beam,) = log(name).beams
+    errors = LeafErrors(beam)
+    missed = (followed(beam.expected, mlcsim.load_machine(machine)) - beam.actual.axes()[:, :-5])[
+        errors.samples
+    ]
+    moving = np.ptp(beam.expected.axes(errors.samples)[:, :-5], axis=0) > 0.1
+    missed = missed[:, moving] if moving.any() else missed
+    return float(np.sqrt(np.mean(errors.weight @ missed**2))), errors.rms_mm
+
+
+def replayed_segments(name: str, machine: str) -> tuple[BeamDelivery, BeamDelivery]:
+    """Return a step-and-shoot log, and the simulation of its plan at its own dose rate."""
+    (real,) = log(name).beams
+    rates = np.diff(real.actual.mu) / np.diff(real.time_s)
+    rate = {
+        "beam.max_dose_rate_mu_min": 60
+        * float(np.median(rates[real.activity == Activity.DOSE_RATE]))
+    }
+    return real, mlcsim.simulate(
+        mlcsim.Plan((real.planned,)), mlcsim.load_machine(machine, rate)
+    ).beams[0]
+
+
+def segment_starts_and_mu(beam: BeamDelivery) -> tuple[np.ndarray, np.ndarray]:
+    starts, stops = np.transpose(runs(beam.actual.beam_on))
+    return beam.time_s[starts] - beam.time_s[starts[0]], beam.actual.mu[stops] - beam.actual.mu[
+        starts
+    ]
+
+
+def reading() -> Iterator[Figure]:
+    def read_and_map(name: str) -> None:
+        mlcsim.plan_fluence(log(name).beams[0].actual, 1.0)
+
+    for name in ("A_vmat.dlg", "A_static_imrt.dlg", "t3_mlc_speed.bin", "static_imrt.bin"):
+        ours = best_time(partial(read_and_map, name), 10)
+        theirs, _ = ask_peer("pylinac", "read_and_map_s", str(data_file(f"logs/{name}")))
+        beside = f"{1e3 * ours:.1f} ms against pylinac's {1e3 * theirs:.0f} ms"
+        yield Figure(
+            f"Read `{name}` and map its fluence", theirs / ours, "x faster", None, 10, beside
+        )
+
+
+def times() -> Iterator[Figure]:
+    for name, bound in (("t3_mlc_speed.bin", 3), ("multi_fg.trf", 10)):
+        for number, model_s, real_s in planned_and_logged_s(name):
+            beside = f"{model_s:.2f} s simulated, {real_s:.2f} s logged"
+            yield Figure(
+                f"Time from the plan, `{name}` beam {number}",
+                100 * abs(model_s / real_s - 1),
+                "%",
+                bound,
+                None,
+                beside,
+            )
+
+
+def positions() -> Iterator[Figure]:
+    truebeam_logs = ("t3_mlc_speed.bin", "static_imrt.bin", "picket_fence.bin", "3d.bin")
+    for name, machine, bound in (
+        ("A_vmat.dlg", CLINAC, 0.05),
+        *((n, TRUEBEAM, 0.02) for n in truebeam_logs),
+    ):
+        model, plain = prediction_errors_mm(name, machine)
+        yield Figure(
+            f"Leaf positions predicted, `{name}`: RMS",
+            model,
+            "mm",
+            bound,
+            beside=f"set points alone: {plain:.3f} mm",
+        )
+
+
+def segments() -> Iterator[Figure]:
+    for name, machine in (("A_static_imrt.dlg", CLINAC), ("static_imrt.bin", TRUEBEAM)):
+        real, model = replayed_segments(name, machine)
+        (real_s, real_mu), (model_s, model_mu) = map(segment_starts_and_mu, (real, model))
+        percent, planned_mu = 100 / real.planned.total_mu, np.diff(real.planned.mu)[::2]
+        beside = f"whole beam: {model.delivery_time_s:.2f} s simulated, {real.delivery_time_s:.2f} s logged"
+        yield Figure(
+            f"Segment starts, `{name}`: largest error",
+            np.abs(model_s - real_s).max(),
+            "s",
+            beside=beside,
+        )
+        gains = [percent * (mu[0] - planned_mu[0]) for mu in (model_mu, real_mu)]
+        beside = f"the first gains {gains[0]:.2f}% simulated, {gains[1]:.2f}% logged"
+        yield Figure(
+            "Segment MU: RMS error, of the beam",
+            percent * np.sqrt(np.mean((model_mu - real_mu) ** 2)),
+            "%",
+            beside=beside,
+        )
+
+
+MEASUREMENTS = (reading, times, positions, segments)

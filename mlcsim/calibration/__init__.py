@@ -1,0 +1,1 @@
+"""Fitting a machine profile to deliveries."""

@@ -1,0 +1,85 @@
+"""The commands `log` and `calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import mlcsim
+from mlc_model.errors import located
+from mlcsim.cli import flags
+from mlcsim.cli.terminal import json_text, print_table
+
+_LOG_HELP = "A Varian DynaLog (either file of the pair) or trajectory log, or an Elekta TRF."
+
+
+def log(
+    file: Annotated[Path, Argument(metavar="LOG", help=_LOG_HELP)],
+    machine: flags.OptionalMachine = None,
+    criterion: flags.Criterion = None,
+    report: flags.ReportFile = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Judge a real delivery by its log: leaf errors, holds, and expected against actual fluence.
+
+    With --machine, fluence is taken through that machine's leaves.
+    """
+    from mlcsim.cli.output import finish
+    from mlcsim.log_matching import on_machine
+
+    flags.announce_compiling()
+    flags.protect_inputs([file, machine], [report])
+    criteria, delivery = flags.criteria(criterion), mlcsim.read_log(file)
+    linac = machine and mlcsim.load_machine(machine)
+    with located(file):
+        result = mlcsim.verify(on_machine(delivery, linac) if linac else delivery, None, criteria)
+    samples = sum(len(beam.time_s) for beam in delivery.beams)
+    tnmu = sum(beam.delivered_mu for beam in result.beams) if delivery.absolute_mu else None
+    # A log's file is often named after the patient, so the title leaves the name out.
+    title = f"log of {samples} samples at {1000 * delivery.period_s:g} ms"
+    finish(
+        result,
+        title,
+        as_json,
+        report,
+        {"samples": samples, "period_s": delivery.period_s, "tnmu": tnmu},
+    )
+
+
+def calibrate(
+    files: Annotated[list[Path], Argument(metavar="LOG...", help=_LOG_HELP)],
+    machine: flags.Machine,
+    out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
+    as_json: flags.Json = False,
+) -> None:
+    """Fit a profile's lag, speeds, accelerations, dose rate and delays to logs."""
+    from machine_profiles.saving import profile_toml
+    from mlc_io.files import write_whole
+    from mlcsim.log_matching import on_machine
+
+    flags.announce_compiling()
+    flags.protect_inputs([*files, machine], [out])
+    base, logs = mlcsim.load_machine(machine), {}
+    for file in files:
+        # Both files of a DynaLog pair are one log.
+        pair = file.with_name(file.name[1:]) if file.suffix.lower() == ".dlg" else file
+        with located(file):
+            logs[pair] = on_machine(mlcsim.read_log(file), base)
+    result = mlcsim.calibrate(list(logs.values()), base)
+    lines = [f"Calibrated from {len(logs)} logs, starting from {base.name!r}.", "", "Fitted:"]
+    lines += [f"  {f.key} = {f.value:g}: {f.basis}" for f in result.findings if f.value is not None]
+    lines += ["", "Kept as it was, since the logs could not tell:"]
+    lines += [f"  {key}: {why}" for key, why in result.undetermined.items()]
+    comments = "".join(f"# {line}".rstrip() + "\n" for line in lines)
+    write_whole(
+        out, comments + "\n" + profile_toml(mlcsim.load_machine(result.machine, {"name": out.stem}))
+    )
+    if as_json:
+        print(json_text({"fitted": result.fitted, "undetermined": result.undetermined}), end="")
+    else:
+        rows = (
+            [f.key.split(",")[0], "-" if f.value is None else f"{f.value:g}", f.basis]
+            for f in result.findings
+        )
+        print_table(["key", "fitted", "why"], rows)
+        print(f"profile: {out}")

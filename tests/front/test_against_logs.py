@@ -1,0 +1,147 @@
+"""The model and the shipped profiles, held against what real machines recorded."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mlcsim
+from benchmarks import bench_logs
+from benchmarks.bench_logs import CLINAC, TRUEBEAM
+from mlc_io.toml_file import flattened
+
+from support import beam, data, ideal
+
+
+@pytest.fixture
+def logs():
+    return data("logs")
+
+
+@pytest.mark.parametrize(
+    ("plan", "log", "numbers"),
+    [
+        ("t3_mlc_speed_plan.dcm", "t3_mlc_speed.bin", [16]),
+        ("multi_fg_plan.dcm", "multi_fg.trf", [4, 5, 6]),
+    ],
+)
+def test_a_log_is_matched_to_its_beams_and_passes(logs, cli, tmp_path, plan, log, numbers):
+    ran = cli("verify", logs / plan, "--log", logs / log, "--json", "--report", "r.html")
+    for result in (ran.json, ran.json["simulated"]):
+        assert [each["number"] for each in result["beams"]] == numbers
+    assert ran.status == 0
+    assert "Simulated (s)" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("log", ["integrity4_picket_fence.trf", "3d.bin", "A_vmat.dlg"])
+@pytest.mark.parametrize("plan", ["multi_fg_plan.dcm", "t3_mlc_speed_plan.dcm"])
+def test_a_log_of_another_plan_is_refused(logs, cli, plan, log):
+    ran = cli("verify", logs / plan, "--log", logs / log)
+    assert ran.status == 2
+    assert "not of this plan" in ran.err
+
+
+def test_a_log_that_stops_short_of_its_plan_fails(logs):
+    log = mlcsim.read_log(logs / "3d.bin")
+    planned = log.beams[0].planned
+    longer = planned.with_axes(
+        np.append(planned.mu, 110), planned.axes([*range(len(planned.mu)), -1])
+    )
+    assert any(
+        "MU error" in text
+        for text in mlcsim.verify(mlcsim.match_log(log, mlcsim.Plan((longer,)))).failures
+    )
+
+
+def test_a_log_of_fractions_takes_its_mu_from_the_plan(logs):
+    log = mlcsim.read_log(logs / "A_static_imrt.dlg")
+    planned = log.beams[0].planned
+    matched = mlcsim.match_log(log, mlcsim.Plan((replace(planned, mu=planned.mu * 0.6),)))
+    assert mlcsim.verify(matched).beams[0].delivered_mu == pytest.approx(60)
+
+
+def test_two_beams_at_one_angle_are_told_apart_by_their_mu():
+    whole = mlcsim.simulate(
+        mlcsim.Plan((beam([0, 20, 20, 50], [0, 0, 40, 40], [9, 9, 60, 60]),)), "ideal"
+    )
+    beams = beam([0, 20], [0, 0], [9, 9], number=4), beam([0, 30], [40, 40], [60, 60], number=7)
+    report = mlcsim.verify(mlcsim.match_log(whole, mlcsim.Plan(beams), "ideal"))
+    assert [(b.number, b.delivered_mu, b.passed) for b in report.beams] == [
+        (4, 20, True),
+        (7, 30, True),
+    ]
+
+
+@pytest.mark.parametrize(("name", "bound"), [("t3_mlc_speed.bin", 0.03), ("multi_fg.trf", 0.1)])
+def test_delivery_time_from_the_plan_alone(logs, name, bound):
+    for _, simulated_s, logged_s in bench_logs.planned_and_logged_s(name):
+        assert simulated_s == pytest.approx(logged_s, rel=bound)
+
+
+@pytest.mark.parametrize(
+    ("name", "machine", "bound_mm"),
+    [
+        ("A_vmat.dlg", CLINAC, 0.05),
+        ("t3_mlc_speed.bin", TRUEBEAM, 0.02),
+        ("picket_fence.bin", TRUEBEAM, 0.02),
+    ],
+)
+def test_set_points_predict_the_actual_positions(logs, name, machine, bound_mm):
+    model_mm, set_points_mm = bench_logs.prediction_errors_mm(name, machine)
+    assert model_mm <= min(bound_mm, set_points_mm / 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "machine"), [("A_static_imrt.dlg", CLINAC), ("static_imrt.bin", TRUEBEAM)]
+)
+def test_segment_timing_and_overshoot(logs, name, machine):
+    real, model = map(bench_logs.segment_starts_and_mu, bench_logs.replayed_segments(name, machine))
+    assert model[0] == pytest.approx(real[0], abs=0.3)
+    assert model[1] == pytest.approx(real[1], abs=0.004 * real[1].sum())
+
+
+@pytest.mark.parametrize(
+    ("machine", "names"),
+    [
+        (TRUEBEAM, ["static_imrt.bin", "t3_mlc_speed.bin"]),
+        (CLINAC, ["A_static_imrt.dlg", "B_static_imrt.dlg", "A_vmat.dlg"]),
+        ("elekta-agility", ["integrity4_picket_fence.trf"]),
+    ],
+)
+def test_the_shipped_profiles_are_what_calibration_gives(logs, cli, tmp_path, machine, names):
+    result = cli(
+        "calibrate", *(logs / name for name in names), "-m", machine, "--out", "fit.toml", "--json"
+    ).json
+    shipped, written = (
+        flattened(mlcsim.load_machine(m).model_dump()) for m in (machine, "fit.toml")
+    )
+    assert result["fitted"] == pytest.approx(
+        {key: shipped[key] for key in shipped["fitted"]}, rel=0.01
+    )
+    assert all(written[key] == value for key, value in result["fitted"].items())
+    assert all(key in (tmp_path / "fit.toml").read_text() for key in result["undetermined"])
+
+
+@pytest.mark.parametrize("scale", [1.0, 1.4])
+def test_calibration_recovers_a_simulated_machine(scale):
+    truth = {
+        "mlc.lag_s": 0.03, "mlc.max_speed_mm_s": 18, "mlc.beam_off_speed_factor": 1.5,
+        "mlc.max_acceleration_mm_s2": 200, "gantry.max_speed_deg_s": 4, "gantry.max_acceleration_deg_s2": 6,
+        "beam.max_dose_rate_mu_min": 450, "beam.segment_delay_s": 0.7, "beam.stop_latency_s": 0.08,
+    }  # fmt: skip
+    truth = {key: value * scale for key, value in truth.items()}
+    tips = np.repeat([0, 50, -20, 60, 10], 2)
+    steps = beam(np.repeat(10.0 * np.arange(6), 2)[1:-1], tips, tips + 15)
+    sweep = beam([0, 30, 40, 45], [0, 20, 100, 20], [10, 30, 110, 30])
+    arc = beam([0, 20], [0, 0], [10, 10], gantry_deg=[0, 40])
+    delivery = mlcsim.simulate(
+        mlcsim.Plan((steps, sweep, arc)), mlcsim.load_machine("ideal", truth)
+    )
+    assert mlcsim.calibrate(delivery, "ideal").fitted == pytest.approx(truth, rel=0.02)
+
+
+def test_calibration_leaves_alone_what_it_cannot_see():
+    open_field = mlcsim.simulate(mlcsim.Plan((beam([0, 30], [0, 0], [9, 9]),)), "ideal")
+    result = mlcsim.calibrate(open_field, ideal(mlc__lag_s=0.04))
+    assert list(result.fitted) == ["beam.max_dose_rate_mu_min"]
+    assert (result.machine.mlc.lag_s, "mlc.lag_s" in result.undetermined) == (0.04, True)
