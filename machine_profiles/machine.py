@@ -71,6 +71,11 @@ class Mlc(Settings):
         )
 
     @property
+    def shut_transmission(self) -> float:
+        """Return what passes where every layer is shut."""
+        return self.transmission ** max(1, len(self.layer_edges_mm))
+
+    @property
     def tip_offset_mm(self) -> float:
         """Return how far radiation reaches under each rounded tip."""
         return self.dosimetric_gap_mm / 2
@@ -103,6 +108,10 @@ class Source(Settings):
     start_latency_s: Seconds = 0.0
     stop_latency_s: Seconds = 0.0
     segment_delay_s: Seconds = 0.0
+
+    @property
+    def max_mu_s(self) -> float:
+        return self.max_dose_rate_mu_min / 60
 
     def ceiling_mu_min(self, planned_mu_min: float | None) -> float:
         """Return the top dose rate for a beam whose plan may ask for one."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mlc_io.files import decode, read_bytes
-from mlc_io.log_track import Track, beams_of, leaf_edges
+from mlc_io.log_track import MILLENNIUM_120, Track, beams_of, leaf_edges
 from mlc_model.compiled import kernel
 from mlc_model.delivery import Delivery
 from mlc_model.errors import InputError, located
@@ -22,7 +22,7 @@ _MM_PER_UNIT = 0.01 * 100 / 51
 _FULL_DOSE = 25_000
 _NEWLINE, _SPACE, _COMMA, _MINUS, _ZERO = b"\n ,-0"
 _BYTE_ORDER_MARKS = (b"\xff\xfe", b"\xfe\xff")
-_LEAVES = {60: ((10, 10.0), (40, 5.0), (10, 10.0)), 40: ((40, 10.0),), 26: ((26, 10.0),)}
+_LEAVES = {60: MILLENNIUM_120, 40: ((40, 10.0),), 26: ((26, 10.0),)}
 
 
 def delivery_from_dynalog(path: Path) -> Delivery:

@@ -11,6 +11,9 @@ from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam, Layer
 
+MILLENNIUM_120 = ((10, 10.0), (40, 5.0), (10, 10.0))
+NEVER_ON = "the beam is never on in this log, so there is no delivery to judge"
+
 _STILL_MM = 0.15
 _SEGMENT_MOVE_MM = 1.0
 _SMOOTHING_S = 0.2
@@ -65,7 +68,7 @@ def beams_of(
 ) -> tuple[BeamDelivery, ...]:
     """Return the beams that start at those samples. A stretch with no MU joins the beam before it."""
     if len(track.mu) < 2 or track.mu[-1] <= 0:
-        raise InputError("the beam is never on in this log, so there is no delivery to judge")
+        raise InputError(NEVER_ON)
     track = replace(
         track,
         mu=_settled(track.mu, track.withheld),

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from mlc_io.crc import crc_ccitt
-from mlc_io.log_track import Track, beams_of, cumulative, leaf_edges
+from mlc_io.log_track import MILLENNIUM_120, NEVER_ON, Track, beams_of, cumulative, leaf_edges
 from mlc_model.arrays import Floats
 from mlc_model.delivery import Delivery
 from mlc_model.errors import InputError
@@ -22,7 +22,7 @@ _IEC_SCALE = 2
 _CARRIAGES = 2
 _LEAVES = {
     0: ((40, 10.0),),
-    2: ((10, 10.0), (40, 5.0), (10, 10.0)),
+    2: MILLENNIUM_120,
     3: ((14, 5.0), (32, 2.5), (14, 5.0)),
 }
 
@@ -57,7 +57,7 @@ def delivery_from_trajectory_log(data: bytes) -> Delivery:
     if axis[_MLC].shape[1] != _CARRIAGES + 2 * (len(edges) - 1):
         raise InputError(f"its MLC, model {model}, is not one whose leaves are known")
     if samples < 2:
-        raise InputError("the beam is never on in this log, so there is no delivery to judge")
+        raise InputError(NEVER_ON)
 
     expected, actual = _positions(axis, scale)
     meters = axis[_MU][:, 0].astype(np.float64)

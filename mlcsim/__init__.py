@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mlcsim.reports.verification import write_report
     from mlcsim.scenario.running import run_scenario
     from mlcsim.study.running import run_study
-    from mlcsim.time_error import least_time, tradeoff
+    from mlcsim.tradeoff_curve import least_time, tradeoff
     from sequencers.decomposing import decompose
     from sequencers.dose.optimizing import optimize_dose
     from sequencers.dose.phantom import c_shape_phantom
@@ -105,8 +105,8 @@ _HOMES = {
     "write_report": "mlcsim.reports.verification",
     "run_scenario": "mlcsim.scenario.running",
     "run_study": "mlcsim.study.running",
-    "least_time": "mlcsim.time_error",
-    "tradeoff": "mlcsim.time_error",
+    "least_time": "mlcsim.tradeoff_curve",
+    "tradeoff": "mlcsim.tradeoff_curve",
     "decompose": "sequencers.decomposing",
     "optimize_dose": "sequencers.dose.optimizing",
     "c_shape_phantom": "sequencers.dose.phantom",
@@ -120,6 +120,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "testing":
+        return importlib.import_module("mlcsim.testing")
     if name not in _HOMES:
         raise AttributeError(f"module 'mlcsim' has no attribute '{name}'")
     globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)

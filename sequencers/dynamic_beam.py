@@ -49,7 +49,7 @@ def dynamic_groups(
             groups.append(method.load()(part, machine, shared))
     if "time_s" in limits and len(groups) > 1:
         # Timed groups flow into each other; untimed ones would stop for the segment delay.
-        rate_mu_s = machine.beam.max_dose_rate_mu_min / 60
+        rate_mu_s = machine.beam.max_mu_s
         groups = [
             g if g.time_s is not None else replace(g, time_s=g.mu / rate_mu_s) for g in groups
         ]

@@ -38,7 +38,10 @@ class Method:
         options = Options.parse({key: value for key, value in given.items() if value is not None})
         for key in sorted(options.model_fields_set - {*self.options, *_ANY_METHOD}):
             takers = ", ".join(method.name for method in BUILT_IN if key in method.options)
-            raise InputError(f"the method '{self.name}' has no option {key}; it is for {takers}")
+            raise InputError(
+                f"the method '{self.name}' has no option {key}"
+                + f"; it is for {takers}" * bool(takers)
+            )
         return options
 
 
@@ -49,9 +52,7 @@ _COSTS = ("segment_cost", "mu_cost")
 _PROOF = ("objective", *_COSTS, "max_tnmu", "time_limit_s", "rotate")
 
 BUILT_IN = (
-    Method(
-        "exact", "sequencers.static.exact.solver:exact", options=(*_PROOF, "reduce_tgi", "cutoff")
-    ),
+    Method("exact", "sequencers.static.exact.solver:exact", options=(*_PROOF, "reduce_tgi")),
     Method(
         "kalinowski", "sequencers.static.kalinowski:kalinowski", options=("node_budget", "rotate")
     ),

@@ -18,6 +18,7 @@ class Options(Settings):
     mu_cost: NonNegative = 1.0
     max_tnmu: Positive | None = None
     cutoff: NonNegative | None = None
+    """Set by head rotation, never by a user: only plans below this objective are of interest."""
     time_limit_s: Limit = 20.0
     reduce_tgi: bool = True
     rotate: bool = False

@@ -1,6 +1,6 @@
 """The front door of the verifier."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.least_mu import least_tnmu
 from simulator.fluence import Aperture, Head
-from verifier.comparison import CAUSE_NAMES, Comparison, compare
+from verifier.comparison import Comparison, compare
 from verifier.criteria import Criteria
 from verifier.delivery_metrics import LeafErrors, limiting_leaves, time_budget
 from verifier.diagnosis import diagnose
@@ -22,6 +22,7 @@ from verifier.gamma import gamma_index
 from verifier.plan_metrics import beam_tgi, complexity, segment_count
 from verifier.report import BeamReport, Report
 from verifier.rules import broken_rules, unusual
+from verifier.verdict import allowance_used, missed_criteria
 
 if TYPE_CHECKING:
     from mlc_model.dose_case import DoseCase
@@ -153,8 +154,8 @@ def _verify_beam(
     )
     return replace(
         report,
-        failures=tuple(_missed_criteria(report, errors, criteria)),
-        warnings=(*report.warnings, *_allowance_used(report, criteria)),
+        failures=tuple(missed_criteria(report, errors, criteria)),
+        warnings=(*report.warnings, *allowance_used(report, criteria)),
     )
 
 
@@ -171,17 +172,6 @@ def _gamma(maps: Comparison, reference: Floats, criteria: Criteria) -> tuple[Flo
     return gamma, 100 * float((judged <= 1).mean()) if judged.size else 100.0
 
 
-def _allowance_used(beam: BeamReport, criteria: Criteria) -> Iterator[str]:
-    """Warn where gamma passes only because it allows for what the leaves cannot help."""
-    raw, least = beam.target_gamma_pass_percent, criteria.min_gamma_pass_percent
-    if raw is not None and raw < least <= beam.gamma_pass_percent:
-        cause = max(beam.error_by_cause, key=lambda name: beam.error_by_cause[name]["rms_mu"])
-        yield (
-            f"beam {beam.number}: against the target itself, {raw:.0f}% of points pass gamma; "
-            f"the largest cause of error is {CAUSE_NAMES[cause]}"
-        )
-
-
 def _underdose_grid(maps: Comparison, leaf_axis: str) -> Floats:
     """Return the comparison's bixels along the leaves, cut into parts of at most 1 mm."""
     edges = maps.target.x_edges_mm if leaf_axis == "x" else maps.target.y_edges_mm
@@ -195,28 +185,3 @@ def _size(maps: Comparison, error: Floats) -> dict[str, float]:
         "rms_mu": maps.rms(error),
         "mean_mu": float(error.mean()),
     }
-
-
-def _missed_criteria(beam: BeamReport, errors: LeafErrors, criteria: Criteria) -> Iterator[str]:
-    if beam.gamma_pass_percent < criteria.min_gamma_pass_percent:
-        yield (
-            f"{beam.gamma_pass_percent:.1f}% of points pass gamma {criteria.gamma_percent:g}%/"
-            f"{criteria.gamma_distance_mm:g} mm; {criteria.min_gamma_pass_percent:g}% must"
-        )
-    by_leaf = errors.rms_by_leaf
-    worst_leaf = beam.delivery.actual.leaf_at(int(by_leaf.argmax())) if by_leaf.size else None
-    top, mu_error = beam.target_max_mu or 1.0, abs(beam.delivered_mu - beam.tnmu)
-    # A plan judged by itself answers only for its delivery: its planning system knew the head.
-    maps = beam.comparison
-    error = (
-        maps.delivered - maps.achievable if beam.target_gamma_pass_percent is None else maps.error
-    )
-    for what, value, limit, unit in (
-        (f"the RMS error of {worst_leaf}", by_leaf.max(initial=0), criteria.max_leaf_rms_mm, " mm"),
-        ("the MU error", 100 * mu_error / (beam.tnmu or 1.0), criteria.max_mu_error_percent, "%"),
-        ("the largest error", 100 * np.abs(error).max() / top, criteria.max_error_percent, "%"),
-        ("the RMS error", 100 * maps.rms(error) / top, criteria.max_rms_error_percent, "%"),
-        ("the delivery time", beam.delivery_time_s, criteria.max_delivery_time_s, " s"),
-    ):
-        if limit is not None and value > limit + 1e-9:
-            yield f"{what} is {value:.3g}{unit}; the limit is {limit:g}{unit}"

@@ -1,9 +1,9 @@
 """Commands that try one map in many ways."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 import mlcsim
 from mlc_model.errors import InputError, located
@@ -13,8 +13,9 @@ from mlcsim.cli.terminal import json_text, print_list, print_table, progress_bar
 _COMPARE_TIME_LIMIT_S = 5.0
 
 
+@flags.reads_maps
 def compare(
-    context: Context,
+    map_flags: flags.MapFlags,
     file: flags.Map,
     machine: flags.Machine,
     levels: flags.Levels = None,
@@ -24,12 +25,6 @@ def compare(
         float | None, Option(metavar="S", help="Add craft-balvert, in this time.")
     ] = None,
     option: flags.MethodOption = None,
-    bixel_mm: flags.BixelMm = None,
-    max_mu: flags.MaxMu = None,
-    map: flags.WhichMap = None,
-    outside: flags.Outside = None,
-    labels: flags.Labels = None,
-    decimal: flags.Decimal = None,
     overrides: flags.Set = None,
     as_json: flags.Json = False,
 ) -> None:
@@ -40,7 +35,7 @@ def compare(
 
     flags.announce_compiling()
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
-    target = _one_target(file, context.params)
+    target = _one_target(file, map_flags)
     options = flags.given(
         objective=objective, time_limit_s=time_limit, time_s=time
     ) | flags.assignments(option)
@@ -86,8 +81,9 @@ def compare(
     )
 
 
+@flags.reads_maps
 def tradeoff(
-    context: Context,
+    map_flags: flags.MapFlags,
     file: flags.Map,
     machine: flags.Machine,
     time: Annotated[
@@ -101,12 +97,6 @@ def tradeoff(
     ] = False,
     seed: flags.Seed = None,
     option: flags.MethodOption = None,
-    bixel_mm: flags.BixelMm = None,
-    max_mu: flags.MaxMu = None,
-    map: flags.WhichMap = None,
-    outside: flags.Outside = None,
-    labels: flags.Labels = None,
-    decimal: flags.Decimal = None,
     overrides: flags.Set = None,
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Write the plot, as .html or .png.")
@@ -117,7 +107,7 @@ def tradeoff(
     flags.announce_compiling()
     flags.protect_inputs([file, machine], [report])
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
-    target = _one_target(file, context.params)
+    target = _one_target(file, map_flags)
     options = flags.given(seed=seed) | flags.assignments(option)
     if "time_s" in options or (time and max_ssdif is not None):
         raise InputError("give the times with --time, or an error with --max-ssdif, but not both")
@@ -147,8 +137,8 @@ def tradeoff(
     print(f"plot: {report}" if report else "--report FILE.html draws the curve with its maps")
 
 
-def _one_target(file: Path, parameters: dict[str, Any]) -> Any:
-    targets = flags.read_targets(file, parameters)
+def _one_target(file: Path, map_flags: flags.MapFlags) -> "mlcsim.FluenceMap":
+    targets = flags.read_targets(file, map_flags)
     if len(targets) > 1:
         raise InputError(
             f"{file}: this command takes one map, not {len(targets)}; pick with --map N"

@@ -2,14 +2,19 @@
 
 import os
 import sys
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import cache, wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from mlc_model.errors import InputError, located
+
+if TYPE_CHECKING:
+    from mlc_model.fluence_map import FluenceMap
+    from verifier.criteria import Criteria
 
 _MACHINE_HELP = "A name from 'mlcsim machines', or a profile file."
 
@@ -37,19 +42,36 @@ Seed = Annotated[int | None, Option(help="Seed for anything random.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write an HTML report.")]
 
-BixelMm = Annotated[
-    float | None, Option(help="Bixel size. [default: 10 for a matrix, 2.5 for a plan]")
-]
-MaxMu = Annotated[float | None, Option(help="Scale the map so that this is its largest value.")]
-WhichMap = Annotated[
-    str | None,
-    Option("--map", metavar="N", help="Which of a file's maps: a number, a name, all or joined."),
-]
-Outside = Annotated[float | None, Option(help="A value that marks cells outside the beam.")]
-Labels = Annotated[
-    str | None, Option(metavar="WHERE", help="Where a table has labels: top, left, both or none.")
-]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, '.' or ','.")]
+MapFlags = dict[str, Any]
+
+_MAP_FLAGS = {
+    "bixel_mm": (float, "MM", "Bixel size. [default: 10 for a matrix, 2.5 for a plan]"),
+    "max_mu": (float, "MU", "Scale the map so that this is its largest value."),
+    "map": (str, "WHICH", "Which of a file's maps: a number, a name, all or joined."),
+    "outside": (float, "VALUE", "A value that marks cells outside the beam."),
+    "labels": (str, "WHERE", "Where a table has labels: top, left, both or none."),
+    "decimal": (str, "MARK", "The decimal mark, '.' or ','."),
+}
+
+
+def reads_maps(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags that describe a map file, gathered in its first parameter."""
+
+    @wraps(command)
+    def with_flags(**values: Any) -> None:
+        command({name: values.pop(name) for name in _MAP_FLAGS}, **values)
+
+    parameters = list(signature(command).parameters.values())[1:]
+    for name, (kind, metavar, text) in _MAP_FLAGS.items():
+        flag = Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+        parameters.append(
+            Parameter(
+                name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
+            )
+        )
+    with_flags.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+    return with_flags
 
 
 def assignments(texts: Iterable[str] | None) -> dict[str, Any]:
@@ -64,14 +86,12 @@ def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def read_targets(path: Path, parameters: dict[str, Any]) -> list[Any]:
-    """Read a map file with the map flags among a command's parameters."""
+def read_targets(path: Path, map_flags: MapFlags) -> list["FluenceMap"]:
+    """Return the maps in a file that the flags pick."""
     from mlc_io.map_options import MapOptions
     from mlcsim.reading import read_maps
 
-    return read_maps(
-        path, MapOptions.parse({key: parameters[key] for key in MapOptions.model_fields})
-    )
+    return read_maps(path, MapOptions.parse(map_flags))
 
 
 def protect_inputs(inputs: Iterable[Path | str | None], outputs: Iterable[Path | None]) -> None:
@@ -91,7 +111,7 @@ def announce_compiling() -> None:
     on_compile(cache(lambda: print(message, file=sys.stderr, flush=True)))
 
 
-def criteria(texts: Iterable[str] | None) -> Any:
+def criteria(texts: Iterable[str] | None) -> "Criteria":
     """Return the pass criteria that --criterion flags spell."""
     from verifier.criteria import Criteria
 

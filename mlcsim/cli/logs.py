@@ -24,7 +24,7 @@ def log(
 
     With --machine, fluence is taken through that machine's leaves.
     """
-    from mlcsim.cli.output import finish
+    from mlcsim.cli.summary import finish
     from mlcsim.log_matching import on_machine
 
     flags.announce_compiling()

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 import mlcsim
 from mlc_model.errors import located
@@ -12,8 +12,9 @@ from mlcsim.cli import flags
 from mlcsim.cli.terminal import progress_bar
 
 
+@flags.reads_maps
 def sequence(
-    context: Context,
+    map_flags: flags.MapFlags,
     file: flags.Map,
     machine: flags.Machine,
     method: Annotated[str, Option(metavar="X", help="A method in docs/methods.md.")] = "auto",
@@ -30,12 +31,6 @@ def sequence(
     max_tnmu: Annotated[float | None, Option(metavar="MU", help="A limit on the total MU.")] = None,
     seed: flags.Seed = None,
     option: flags.MethodOption = None,
-    bixel_mm: flags.BixelMm = None,
-    max_mu: flags.MaxMu = None,
-    map: flags.WhichMap = None,
-    outside: flags.Outside = None,
-    labels: flags.Labels = None,
-    decimal: flags.Decimal = None,
     overrides: flags.Set = None,
     criterion: flags.Criterion = None,
     out: Annotated[Path | None, Option(metavar="PLAN", help="Write a .json or .dcm plan.")] = None,
@@ -44,7 +39,7 @@ def sequence(
 ) -> None:
     """Turn a fluence map into a plan, then simulate and verify it."""
     from mlc_io.plans import plan_suffix
-    from mlcsim.cli.output import finish
+    from mlcsim.cli.summary import finish
 
     flags.announce_compiling()
     flags.protect_inputs([file, machine], [out, report])
@@ -52,7 +47,7 @@ def sequence(
         plan_suffix(out)
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
     criteria = flags.criteria(criterion)
-    targets = flags.read_targets(file, context.params)
+    targets = flags.read_targets(file, map_flags)
     options = flags.given(
         objective=objective, time_limit_s=time_limit, rotate=rotate or None, seed=seed
     )
@@ -68,8 +63,9 @@ def sequence(
     )
 
 
+@flags.reads_maps
 def verify(
-    context: Context,
+    map_flags: flags.MapFlags,
     file: Annotated[Path, Argument(metavar="PLAN", help="A DICOM RT Plan, or plan JSON.")],
     machine: flags.OptionalMachine = None,
     target: Annotated[Path | None, Option(metavar="MAP", help="The map to compare with.")] = None,
@@ -78,12 +74,6 @@ def verify(
     ] = None,
     beam: Annotated[list[int] | None, Option(help="Take this beam; may be repeated.")] = None,
     fraction_group: Annotated[list[int] | None, Option(help="Take this fraction group.")] = None,
-    bixel_mm: flags.BixelMm = None,
-    max_mu: flags.MaxMu = None,
-    map: flags.WhichMap = None,
-    outside: flags.Outside = None,
-    labels: flags.Labels = None,
-    decimal: flags.Decimal = None,
     overrides: flags.Set = None,
     criterion: flags.Criterion = None,
     report: flags.ReportFile = None,
@@ -95,14 +85,14 @@ def verify(
     is judged, and the simulated one is shown beside it.
     """
     from machine_profiles.matching import machine_for_replay
-    from mlcsim.cli.output import finish
+    from mlcsim.cli.summary import finish
 
     flags.announce_compiling()
     flags.protect_inputs([file, machine, target, log], [report])
     criteria = flags.criteria(criterion)
     plan = mlcsim.read_plan(file, beam, fraction_group)
     plan, linac = machine_for_replay(plan, machine, flags.assignments(overrides))
-    targets = flags.read_targets(target, context.params) if target else None
+    targets = flags.read_targets(target, map_flags) if target else None
     logged = None
     if log:
         with located(log):
@@ -117,20 +107,15 @@ def verify(
     finish(real, "logged delivery", as_json, report, {"simulated": result.to_dict()}, result)
 
 
+@flags.reads_maps
 def fluence(
-    context: Context,
+    map_flags: flags.MapFlags,
     file: flags.Map,
     out: Annotated[Path, Option(metavar="FILE", help="A .csv, .npy or .optimal_fluence file.")],
-    bixel_mm: flags.BixelMm = None,
-    max_mu: flags.MaxMu = None,
-    map: flags.WhichMap = None,
-    outside: flags.Outside = None,
-    labels: flags.Labels = None,
-    decimal: flags.Decimal = None,
 ) -> None:
     """Write a map, or a plan's own fluence, in another format. Several maps get numbered files."""
     flags.announce_compiling()
-    maps = flags.read_targets(file, context.params)
+    maps = flags.read_targets(file, map_flags)
     paths = [out.with_stem(f"{out.stem}-{k + 1}") for k in range(len(maps))] if maps[1:] else [out]
     flags.protect_inputs([file], paths)
     for each, path in zip(maps, paths, strict=True):

@@ -111,7 +111,7 @@ def _save(result: Any, stem: Path, html: bool) -> None:
 
 
 def _print(result: Any, brief: bool) -> None:
-    from mlcsim.cli.output import print_summary
+    from mlcsim.cli.summary import print_summary
 
     if brief:
         rejected = " (rejected, as expected)" * (result.met and not result.report.passed)

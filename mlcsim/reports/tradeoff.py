@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mlc_io.files import write_whole
 from mlcsim.reports.beam_plots import dose_rate
 from mlcsim.reports.page import draw_map, embedded, new_figure, plot_style, png, render
-from mlcsim.time_error import TradeoffPoint
+from mlcsim.tradeoff_curve import TradeoffPoint
 
 _MOST_MAPS = 6
 

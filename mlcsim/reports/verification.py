@@ -25,7 +25,13 @@ def write_report(
     `simulated` is shown beside a logged delivery. `unmet` are a scenario's missed expectations.
     """
     unit = "MU" if report.absolute_mu else "%"
-    reference = "Target" if report.has_target else "Planned"
+    reference = (
+        "Target"
+        if report.has_target
+        else "Expected"
+        if report.from_log and not report.machine
+        else "Planned"
+    )
     failed_first = sorted(range(len(report.beams)), key=lambda k: report.beams[k].passed)
     figures = {
         k: {

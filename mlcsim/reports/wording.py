@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from sequencers.methods import BUILT_IN
 from verifier.comparison import CAUSE_NAMES
 from verifier.report import BeamReport, Report
 
@@ -33,37 +34,49 @@ def number(value: float | None, digits: int = 2) -> str:
 
 def headline(report: Report) -> list[tuple[str, str]]:
     """Return the plan's main figures as (label, text)."""
+    unit, criteria = "MU" if report.absolute_mu else "%", report.criteria
     bound = f" (lower bound {number(report.tnmu_lower_bound)})" * report.has_target
-    criteria = report.criteria
-    figures = [
-        ("TNMU", f"{number(report.tnmu)} MU{bound}" if report.absolute_mu else "not in the log"),
-        ("Segments", "dynamic" if report.ns is None else str(report.ns)),
-        ("TGI", "-" if report.tgi is None else f"{number(report.tgi, 1)} MU"),
-        ("Delivery time", f"{number(report.delivery_time_s)} s"),
+    gamma = f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm"
+    figures = {
+        "TNMU": f"{number(report.tnmu)} MU{bound}" if report.absolute_mu else "not in the log",
+        "Segments": "dynamic" if report.ns is None else str(report.ns),
+        "TGI": "" if report.tgi is None else f"{number(report.tgi, 1)} {unit}",
+        "Delivery time": f"{number(report.delivery_time_s)} s",
+        "Between beams": f"{number(report.between_beams_s, 1)} s" * bool(report.between_beams_s),
+        gamma: f"{number(report.gamma_pass_percent, 1)}% pass",
+    }
+    # A plan judged by itself answers only for what the machine's motion changed.
+    errors = [
         (
-            f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm",
-            f"{number(report.gamma_pass_percent, 1)}% pass",
-        ),
-        (
-            "Largest error",
-            f"{number(report.max_abs_error_mu, 3)} {'MU' if report.absolute_mu else '%'}",
-        ),
+            beam.max_abs_error_mu
+            if report.has_target
+            else beam.error_by_cause["dynamics"]["max_abs_mu"],
+            beam,
+        )
+        for beam in report.beams
     ]
-    return figures + [("Between beams", f"{number(report.between_beams_s, 1)} s")] * bool(
-        report.between_beams_s
-    )
+    if errors:
+        error, beam = max(errors, key=lambda each: each[0])
+        share = (
+            f" ({number(100 * error / beam.target_max_mu, 1)}% of the peak)"
+            if beam.target_max_mu
+            else ""
+        )
+        figures["Largest error" if report.has_target else "Motion error"] = (
+            f"{number(error)} {unit}{share}"
+        )
+    return [(label, text) for label, text in figures.items() if text]
 
 
 def method(beam: BeamReport) -> str:
     """Return how a beam was sequenced, or nothing if it came from elsewhere."""
     if beam.method is None:
         return ""
-    parts = [
-        beam.method,
-        f"{beam.levels} levels" * bool(beam.levels),
-        "optimal" * bool(beam.optimal),
-    ]
-    return ", ".join(filter(None, parts))
+    proves = any(each.name == beam.method and each.proves for each in BUILT_IN)
+    proven = ("proven optimal" if proves else "least MU") * bool(beam.optimal)
+    return ", ".join(
+        filter(None, [beam.method, f"{beam.levels} levels" * bool(beam.levels), proven])
+    )
 
 
 def time_spent(beam: BeamReport) -> str:

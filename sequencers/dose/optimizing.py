@@ -52,9 +52,7 @@ def optimize_dose(
     fields, passes = fields_of(case, machine, synchronise, common=arc), 1 + out_and_back
     least_mu = np.zeros(len(fields))
     for beam, start, end in case.sectors() if arc else ():
-        least_mu[beam] = (
-            (end - start) / machine.gantry.max_speed_deg_s * machine.beam.max_dose_rate_mu_min / 60
-        )
+        least_mu[beam] = (end - start) / machine.gantry.max_speed_deg_s * machine.beam.max_mu_s
 
     def solved(fields: list[Field]) -> tuple[DoseModel, list[Floats]]:
         model = DoseModel(case, parsed, fields, passes, least_mu)

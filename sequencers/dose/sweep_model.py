@@ -77,7 +77,7 @@ class SweepModel:
             opened = given + sparse.diags_array(reach) @ (
                 next_closing - closing + opening - last_opening
             )
-            leak = mlc.transmission ** max(1, len(mlc.layer_edges_mm))
+            leak = mlc.shut_transmission
             self.fluence = (1 - leak) * opened + leak * total
             self.fluence.eliminate_zeros()
 

@@ -25,7 +25,7 @@ def sliding_window(rows: FluenceMap, machine: Machine, options: Options) -> Traj
     )
     crossing_mu = np.diff(edges) * mu_per_mm(machine)
     tip_offset_mm = mlc.tip_offset_mm if options.compensate else 0.0
-    leak = mlc.transmission ** max(1, len(mlc.layer_edges_mm)) if options.compensate else 0.0
+    leak = mlc.shut_transmission if options.compensate else 0.0
     # A window at its narrowest still gives this much to each point that it passes.
     floor = (mlc.min_gap_mm + 2 * tip_offset_mm) * mu_per_mm(machine)
     lit = wanted > 0

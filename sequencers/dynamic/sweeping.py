@@ -12,7 +12,7 @@ _RUN_OUT_MM = 100.0
 
 def mu_per_mm(machine: Machine) -> float:
     """Return the MU given at the top dose rate while a leaf goes one millimetre at top speed."""
-    return machine.beam.max_dose_rate_mu_min / 60 / machine.mlc.max_speed_mm_s
+    return machine.beam.max_mu_s / machine.mlc.max_speed_mm_s
 
 
 def swept_tips(
@@ -62,7 +62,7 @@ def _control_mu(events: Floats, total_mu: float, machine: Machine) -> Floats:
     close = 1e-11 * total_mu
     events = np.sort(events[(events > close) & (events < total_mu - close)])
     mu = np.concatenate(([0], events[np.diff(events, prepend=0) > close], [total_mu]))
-    ticks = total_mu / (machine.beam.max_dose_rate_mu_min / 60 * machine.controller.period_s)
+    ticks = total_mu / (machine.beam.max_mu_s * machine.controller.period_s)
     if np.isfinite(machine.mlc.max_acceleration_mm_s2) and ticks + 1 < len(mu):
         mu = np.linspace(0, total_mu, int(np.ceil(ticks)) + 1)
     if len(mu) > MAX_CONTROL_POINTS:

@@ -27,7 +27,7 @@ _STIFFENINGS = (1.0, 8.0, 60.0, 500.0)
 def craft_balvert(rows: FluenceMap, machine: Machine, options: Options) -> Trajectory:
     """Return the trajectories with the least squared error that take at most `options.time_s`."""
     assert options.time_s is not None
-    rate_mu_s = machine.beam.max_dose_rate_mu_min / 60
+    rate_mu_s = machine.beam.max_mu_s
     if still := still_aperture(rows, machine, options.compensate):
         return replace(still, mu=still.mu.clip(max=rate_mu_s * options.time_s))
     stepwise = options.exposure == "stepwise"
@@ -82,9 +82,7 @@ def pose(
     heights = np.diff(rows.y_edges_mm)
     rate_change = options.max_dose_rate_change_mu_min_s or np.inf
     return Problem(
-        target=np.ascontiguousarray(
-            rows.values[active] / (machine.beam.max_dose_rate_mu_min / 60 * step_s)
-        ),
+        target=np.ascontiguousarray(rows.values[active] / (machine.beam.max_mu_s * step_s)),
         weight=(heights / np.median(heights))[active],
         cells=np.concatenate(([-1e9], (edges - edges[0]) / bixel_mm, [1e9])),
         low=float(low - edges[0]) / bixel_mm,
@@ -92,7 +90,7 @@ def pose(
         reach=mlc.max_speed_mm_s * step_s / bixel_mm,
         gap=mlc.min_gap_mm / bixel_mm,
         tip_offset=mlc.tip_offset_mm / bixel_mm * options.compensate,
-        transmission=mlc.transmission ** max(1, len(mlc.layer_edges_mm)) * options.compensate,
+        transmission=mlc.shut_transmission * options.compensate,
         icc=mlc.icc,
         stepwise=options.exposure == "stepwise",
         least_rate=float(options.fixed_dose_rate),
