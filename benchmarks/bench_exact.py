@@ -1,14 +1,12 @@
 """Proven-optimal step-and-shoot, and the heuristics"""
 
 import json
-import subprocess
-import sys
 from collections.abc import Iterator
 
 import numpy as np
 
 import mlcsim
-from benchmarks.harness import Figure, ask_peer, data_file, public_maps, timed
+from benchmarks.harness import Figure, ask_peer, data_file, launched, public_maps, timed
 from mlcsim import decompose
 
 PAPER_S = {"lexicographic": 421, "segments": 415, "time": 963}
@@ -18,12 +16,12 @@ PAPER_GAPS = {
     "siochi": (10.1, 15.6, None),
 }
 LARGE_MAP = """
-import resource, time, numpy, mlcsim
+import time, numpy, mlcsim
 mlcsim.decompose([[1, 2]])
 matrix, started = numpy.random.default_rng(0).integers(0, 101, (60, 60)), time.perf_counter()
 found = mlcsim.decompose(matrix, time_limit_s=5)
 assert (found.matrix(60) == matrix).all()
-print(time.perf_counter() - started, resource.getrusage(0).ru_maxrss / 1024, found.ns, found.lower_bound)
+print(time.perf_counter() - started, found.ns, found.lower_bound)
 """
 
 
@@ -139,9 +137,8 @@ def engel() -> Iterator[Figure]:
 
 
 def large_map() -> Iterator[Figure]:
-    seconds, memory, ns, bound = map(
-        float, subprocess.check_output([sys.executable, "-c", LARGE_MAP]).split()
-    )
+    output, _, memory = launched("-c", LARGE_MAP)
+    seconds, ns, bound = map(float, output.split())
     yield Figure(f"60 x 60 at 100 levels: NS {ns:g}, bound {bound:g}", seconds, "s", 6)
     yield Figure("Its peak memory", memory, "MiB", 1000)
 

@@ -1,14 +1,10 @@
 """Checks and studies"""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, launched
 
 STUDY = 'machines = "truebeam-millennium120"\nmethods = "kalinowski"\nrandom_maps.count = {}\n'
 SEQUENCER = "import mlcsim\ndef sweep(m): return mlcsim.decompose(m, 'sweep', icc=True)\n"
@@ -19,16 +15,7 @@ def command(files: dict[str, str], *words: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         for name, text in files.items():
             Path(folder, name).write_text(text)
-        started = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, "-m", "mlcsim", *words],
-            cwd=folder,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        assert status == 0
-        return time.perf_counter() - started, usage.ru_maxrss / 1024
+        return launched("-m", "mlcsim", *words, folder=folder)[1:]
 
 
 def check() -> Iterator[Figure]:

@@ -2,6 +2,7 @@
 
 import pickle
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -62,6 +63,23 @@ def best_time(function: Callable[[], Any], repeats: int = 5) -> float:
     """Return the least time of several calls, after one to warm up."""
     function()
     return min(timed(function)[1] for _ in range(repeats))
+
+
+def launched(*command: str, folder: str | None = None) -> tuple[str, float, float]:
+    """Run Python with these arguments; return its output, seconds, and largest process in MiB.
+
+    A small launcher stands between, since a child starts out with its parent's peak memory.
+    """
+    launcher = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
+    )
+    words = [sys.executable, "-c", launcher, sys.executable, *command]
+    done, seconds = timed(
+        subprocess.run, words, cwd=folder, capture_output=True, text=True, check=True
+    )
+    output, _, mib = done.stdout.rstrip().rpartition("\n")
+    return output, seconds, float(mib)
 
 
 def ask_peer(peer: str, function: str, *args: Any) -> tuple[Any, float]:
