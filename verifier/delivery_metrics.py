@@ -15,6 +15,13 @@ def time_budget(delivery: BeamDelivery) -> dict[str, float]:
     return {activity.name.lower(): float(seconds[activity]) for activity in Activity}
 
 
+def mean_dose_rate_mu_min(delivery: BeamDelivery) -> float:
+    """Return the MU over the time for which the beam was wanted or on."""
+    steps = delivery.timed_steps
+    on = (delivery.activity < Activity.TRAVEL) | delivery.actual.beam_on
+    return 60 * delivery.actual.total_mu / float(np.diff(delivery.time_s)[steps] @ on[steps] or 1.0)
+
+
 def limiting_leaves(delivery: BeamDelivery, most: int = 5) -> dict[str, float]:
     """Return the leaves that slowed or held the beam longest, with the seconds of each."""
     steps = delivery.timed_steps

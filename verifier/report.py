@@ -38,6 +38,7 @@ class BeamReport:
     mean_gap_mm: float | None
     leaf_travel_mm: float | None
     delivery_time_s: float
+    mean_dose_rate_mu_min: float
     time_by_activity_s: dict[str, float]
     limiting_leaves_s: dict[str, float]
     holds: int

@@ -16,7 +16,12 @@ from mlc_model.least_mu import least_tnmu
 from simulator.fluence import Aperture, Head
 from verifier.comparison import Comparison, compare
 from verifier.criteria import Criteria
-from verifier.delivery_metrics import LeafErrors, limiting_leaves, time_budget
+from verifier.delivery_metrics import (
+    LeafErrors,
+    limiting_leaves,
+    mean_dose_rate_mu_min,
+    time_budget,
+)
 from verifier.diagnosis import diagnose
 from verifier.gamma import gamma_index
 from verifier.plan_metrics import beam_tgi, complexity, segment_count
@@ -130,6 +135,7 @@ def _verify_beam(
         mean_gap_mm=measures.mean_gap_mm if measures else None,
         leaf_travel_mm=measures.leaf_travel_mm if measures else None,
         delivery_time_s=delivery.delivery_time_s,
+        mean_dose_rate_mu_min=mean_dose_rate_mu_min(delivery),
         time_by_activity_s=time_budget(delivery),
         limiting_leaves_s=limiting_leaves(delivery),
         holds=delivery.holds,

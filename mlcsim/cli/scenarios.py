@@ -4,7 +4,7 @@ import glob
 import sys
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -13,6 +13,9 @@ import mlcsim
 from mlc_model.errors import InputError
 from mlcsim.cli import flags
 from mlcsim.cli.terminal import json_text, print_list, verdict
+
+if TYPE_CHECKING:
+    from mlcsim.scenario.running import ScenarioResult
 
 _QUICKSTART = ("quickstart.toml", "horseshoe.csv")
 
@@ -30,8 +33,8 @@ def run(
 ) -> None:
     """Run scenarios headless and check their expectations.
 
-    Each leaves NAME.result.json, NAME.plan.json and NAME.html. One that cannot run does not stop
-    the others.
+    Each leaves NAME.result.json, NAME.html and any plan that it made. One that cannot run does
+    not stop the others.
     """
     from mlc_io.files import write_whole
     from mlcsim.reports.junit import Case, junit_xml
@@ -101,16 +104,17 @@ def _scenario_files(paths: list[Path]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _save(result: Any, stem: Path, html: bool) -> None:
+def _save(result: "ScenarioResult", stem: Path, html: bool) -> None:
     from mlc_io.files import write_whole
 
     write_whole(f"{stem}.result.json", json_text(result.to_dict()))
-    mlcsim.write_plan(result.plan, f"{stem}.plan.json")
+    if not result.replayed:
+        mlcsim.write_plan(result.plan, f"{stem}.plan.json")
     if html:
         mlcsim.write_report(result.report, f"{stem}.html", result.name, unmet=result.unmet)
 
 
-def _print(result: Any, brief: bool) -> None:
+def _print(result: "ScenarioResult", brief: bool) -> None:
     from mlcsim.cli.summary import print_summary
 
     if brief:

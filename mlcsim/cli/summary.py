@@ -45,6 +45,8 @@ def print_summary(report: Report, title: str, simulated: Report | None = None) -
             ("Time", wording.time_spent(beam)),
         ]
         lines += [("Limited by", wording.limited_by(beam) if beam.limiting_leaves_s else "")]
+        if report.from_log and report.absolute_mu:
+            lines += [("Mean dose rate", f"{beam.mean_dose_rate_mu_min:.0f} MU/min")]
     if report.rms_leaf_error_mm >= 0.0005 or report.holds:
         lines += [("Leaf error", f"{report.rms_leaf_error_mm:.3f} mm RMS, {report.holds} holds")]
     if simulated:

@@ -26,7 +26,10 @@ from verifier.verifying import verify
 
 @dataclass(frozen=True)
 class ScenarioResult:
-    """A scenario's plan and report. `unmet` lists the expectations that they missed."""
+    """A scenario's plan and report. `unmet` lists the expectations that they missed.
+
+    `replayed` says that the plan came from a file.
+    """
 
     name: str
     plan: Plan
@@ -34,6 +37,7 @@ class ScenarioResult:
     unmet: tuple[str, ...]
     seconds: float
     dose_objective: float | None = None
+    replayed: bool = False
 
     @property
     def met(self) -> bool:
@@ -53,7 +57,13 @@ def run_scenario(path: PathLike) -> ScenarioResult:
         plan, report, objective = _run(scenario, Path(path).parent)
     unmet = tuple(scenario.expect.unmet(report))
     return ScenarioResult(
-        scenario.name, plan, report, unmet, time.perf_counter() - started, objective
+        scenario.name,
+        plan,
+        report,
+        unmet,
+        time.perf_counter() - started,
+        objective,
+        bool(scenario.plan),
     )
 
 

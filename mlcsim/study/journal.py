@@ -3,9 +3,10 @@
 import json
 import os
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from mlc_model.errors import InputError
+from mlc_io.schema import check_version
+from mlc_model.errors import InputError, located
 from mlcsim.study.run import Result
 
 FORMAT_VERSION = 1
@@ -30,11 +31,10 @@ class Journal:
             if not line.endswith(b"\n"):
                 self._file.truncate(place)
                 break
-            try:
-                entry = json.loads(line)
+            if (entry := _entry(line)) is not None:
+                with located(path):
+                    check_version(entry, FORMAT_VERSION)
                 self._note(entry["key"], entry["result"], place)
-            except (ValueError, KeyError, TypeError):
-                pass
             place += len(line)
 
     def __enter__(self) -> Self:
@@ -63,3 +63,12 @@ class Journal:
     def _note(self, key: str, result: Result, place: int) -> None:
         self._places[key] = place
         (self._retry.add if "crashed" in result else self._retry.discard)(key)
+
+
+def _entry(line: bytes) -> dict[str, Any] | None:
+    """Return a line's content, or None if it is damaged; that run is then done again."""
+    try:
+        entry = json.loads(line)
+    except ValueError:
+        return None
+    return entry if isinstance(entry, dict) and {"key", "result"} <= set(entry) else None

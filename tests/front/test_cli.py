@@ -129,3 +129,11 @@ def test_a_scenario_from_windows_finds_its_map(cli, tmp_path):
 def test_help_imports_nothing_heavy():
     code = "import sys, mlcsim.cli; print({'numpy', 'pydantic', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_replayed_plan_is_never_written_over(cli, small, tmp_path):
+    cli("sequence", small, "-m", "ideal", "--out", "a.plan.json")
+    before = (tmp_path / "a.plan.json").read_bytes()
+    (tmp_path / "a.toml").write_text('plan = "a.plan.json"')
+    assert cli("run", "a.toml", "--no-html", "--out", ".").status == 0
+    assert (tmp_path / "a.plan.json").read_bytes() == before

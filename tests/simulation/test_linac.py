@@ -22,6 +22,7 @@ def test_step_and_shoot_takes_beam_time_plus_travel_plus_delay():
     expected = {"dose_rate": 3, "travel": 2, "segment_delay": 0.5, "latency": 0.2}
     assert spent(report) == pytest.approx(expected)
     assert report.delivery_time_s == pytest.approx(5.7)
+    assert report.beams[0].mean_dose_rate_mu_min == pytest.approx(600)
 
 
 def test_acceleration_adds_speed_over_acceleration_to_a_move():
