@@ -43,6 +43,13 @@ class DoseReport:
     planned_gy: Floats
     delivered_gy: Floats
     tolerance_gy: float
+    uncounted_percent: float
+    """The share of the fluence through open leaves that falls where the case has no bixel."""
+
+    @property
+    def warnings(self) -> list[str]:
+        text = f"{self.uncounted_percent:.1f}% of the fluence falls where the case has no bixel"
+        return [f"{text}, so the dose leaves it out"] * (self.uncounted_percent >= 1)
 
     @property
     def failures(self) -> list[str]:
@@ -70,6 +77,7 @@ class DoseReport:
         return {
             "goals": [goal._asdict() for goal in self.goals],
             "tolerance_gy": self.tolerance_gy,
+            "uncounted_fluence_percent": self.uncounted_percent,
             "max_dose_error_gy": float(np.abs(self.delivered_gy - self.planned_gy).max()),
             "dvh_dose_gy": levels.tolist(),
             "dvh_volume_percent": {
@@ -88,6 +96,7 @@ def judge_dose(
 ) -> DoseReport:
     """Return the dose. A goal is met within that percentage of the prescription, the highest `dose_gy`."""
     planned, delivered = np.zeros((2, len(case.bixel_beam)))
+    counted_mu_mm2 = 0.0
     for delivery in beams:
         for number, start_mu, end_mu in _shares(delivery.planned, case):
             grid, index = case.grid(number)
@@ -96,6 +105,10 @@ def judge_dose(
                 total[index[index >= 0]] += aperture.fluence(
                     grid.x_edges_mm, grid.y_edges_mm, head
                 )[index >= 0]
+            opened = aperture.fluence(grid.x_edges_mm, grid.y_edges_mm)
+            counted_mu_mm2 += opened[index >= 0].sum() * case.bixel_mm**2
+    whole_mu_mm2 = sum(_integral_mu_mm2(delivery.actual) for delivery in beams)
+    uncounted = max(0.0, 100 * (1 - counted_mu_mm2 / whole_mu_mm2)) if whole_mu_mm2 else 0.0
     doses = case.matrix @ planned, case.matrix @ delivered
     limits = [gy for goal in goals.values() for gy in goal.limits.values()]
     prescription = max((goal.dose_gy for goal in goals.values()), default=0) or max(
@@ -110,7 +123,14 @@ def judge_dose(
             results.append(
                 GoalResult(name, key, limit, before, after, excess <= tolerance_gy + 1e-6)
             )
-    return DoseReport(case, tuple(results), *doses, tolerance_gy)
+    return DoseReport(case, tuple(results), *doses, tolerance_gy, float(uncounted))
+
+
+def _integral_mu_mm2(beam: Beam) -> float:
+    aperture = Aperture(beam)
+    x0, x1, y0, y1 = aperture.box()
+    x, y = np.array([x0 - 1, x1 + 1]), np.array([y0 - 1, y1 + 1])
+    return float(aperture.fluence(x, y)[0, 0] * np.ptp(x) * np.ptp(y))
 
 
 def _shares(beam: Beam, case: DoseCase) -> Iterator[tuple[int, float, float]]:

@@ -104,7 +104,8 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        return [warning for beam in self.beams for warning in beam.warnings]
+        found = [warning for beam in self.beams for warning in beam.warnings]
+        return found + (self.dose.warnings if self.dose else [])
 
     @property
     def tnmu(self) -> float:

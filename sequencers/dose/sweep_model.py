@@ -40,6 +40,7 @@ class SweepModel:
         mid = picks(cells.ravel(), self._open + mid_of)
         total = picks(cells.ravel(), np.full(usable.size, self.size - 1))
         opening, closing = mid - given / 2, mid + given / 2
+        self._opening, self._closing = opening, closing
 
         crossing = np.tile(self._crossing, len(usable))
         before, after, first, last = (
@@ -69,17 +70,34 @@ class SweepModel:
         self._leaks = head and bool(mlc.transmission or mlc.min_gap_mm or mlc.dosimetric_gap_mm)
         if self._leaks:
             # Radiation reaches half the gap beyond each tip, for as long as the tip is at the cell.
-            reach = np.tile(
-                (mlc.min_gap_mm + mlc.dosimetric_gap_mm) / 2 / np.diff(x_edges_mm), len(usable)
-            )
+            widths = np.tile(np.diff(x_edges_mm), len(usable))
+            reach = (mlc.min_gap_mm + mlc.dosimetric_gap_mm) / 2 / widths
             next_closing = _moved_rows(closing, before, after) + _moved_rows(total, last, last)
             last_opening = _moved_rows(opening, after, before)
             opened = given + sparse.diags_array(reach) @ (
                 next_closing - closing + opening - last_opening
             )
+            if not machine.jaws.x:
+                # With no jaw to hide half of it, a pair waits with its whole gap in the outer cell.
+                waiting = _moved_rows(opening, first, first) + _moved_rows(
+                    total - closing, last, last
+                )
+                opened += sparse.diags_array(mlc.min_gap_mm / 2 / widths) @ waiting
             leak = mlc.shut_transmission
             self.fluence = (1 - leak) * opened + leak * total
             self.fluence.eliminate_zeros()
+
+    def nested_like(self, values: Floats) -> Any:
+        """Return rules, with bounds of 0, that nest each cell in a neighbour whose value is higher."""
+        cells = np.arange(values.size).reshape(values.shape)
+        pairs, rising = (cells[:-1].ravel(), cells[1:].ravel()), (values[1:] > values[:-1]).ravel()
+        inner, outer = np.where(rising, *pairs), np.where(~rising, *pairs)
+        return sparse.vstack(
+            (
+                self._opening[outer] - self._opening[inner],
+                self._closing[inner] - self._closing[outer],
+            )
+        )
 
     def groove_loss(self, variables: Floats) -> Any:
         """Return what the tongue and groove take from each cell, near these variables, in MU mm.
@@ -87,7 +105,7 @@ class SweepModel:
         The higher of two neighbours loses its half of the strip for the MU by which it is higher.
         That is linear once it is known which is higher.
         """
-        values = np.pad(self._values(variables), ((1, 1), (0, 0)))
+        values = np.pad(self.values(variables), ((1, 1), (0, 0)))
         cells = np.arange(self._usable.size).reshape(len(self._usable), -1)
         loss = 0 * self._given
         for way, beside in ((-1, values[:-2]), (1, values[2:])):
@@ -103,12 +121,12 @@ class SweepModel:
 
         They are the earliest times, unless waiting leaks fluence that the solver has counted on.
         """
-        values, crossing = self._values(variables), np.append(0, self._crossing)
+        values, crossing = self.values(variables), np.append(0, self._crossing)
         steps = np.abs(np.diff(values, axis=1, prepend=0)) / 2
         earliest = np.cumsum(
             (steps.max(axis=0) if self._synchronise else steps) + crossing[:-1], -1
         )
-        if self._leaks and len(variables) == self.size:
+        if self._leaks:
             delay = (variables[self._open : -1].reshape(earliest.shape) - earliest).clip(0)
             mid, least_mu = (
                 earliest + np.maximum.accumulate(delay, axis=-1),
@@ -123,19 +141,19 @@ class SweepModel:
 
     def motion(self, variables: Floats) -> Trajectory:
         """Return the sweep from left to right. Every pair starts and ends shut at the field's side."""
-        values, edges = self._values(variables), self._edges
+        values, edges = self.values(variables), self._edges
         mid = variables[self._open : -1].reshape(-1, values.shape[1])
         mu, left, right = swept_tips(
             mid - values / 2, mid + values / 2, edges, variables[-1], self._machine
         )
-        half_gap = self._machine.mlc.min_gap_mm / 2
-        left, right = (
-            left.clip(edges[0], edges[-1]) - half_gap,
-            right.clip(edges[0], edges[-1]) + half_gap,
-        )
-        return Trajectory(mu, left, right, (float(edges[0]), float(edges[-1])))
+        low, high, gap = float(edges[0]), float(edges[-1]), self._machine.mlc.min_gap_mm
+        left, right = left.clip(low, high) - gap / 2, right.clip(low, high) + gap / 2
+        if not self._machine.jaws.x and high - low > gap:
+            left, right = left.clip(low, high - gap), right.clip(low + gap, high)
+        return Trajectory(mu, left, right, (low, high))
 
-    def _values(self, variables: Floats) -> Floats:
+    def values(self, variables: Floats) -> Floats:
+        """Return the MU for which each cell is open, as `[row, column]`."""
         values = np.zeros(self._usable.shape)
         values[self._usable] = np.maximum(variables[: self._open], 0)
         # An interior-point solver leaves a trace where there should be nothing.

@@ -7,12 +7,14 @@ from mlc_model.arrays import Bools, Floats
 from mlc_model.decomposition import placed_under_icc
 from mlc_model.fluence_map import FluenceMap
 from sequencers.assembly import parking_places
-from sequencers.dynamic.sweeping import kept_clear, mu_per_mm, swept_tips
+from sequencers.dynamic.sweeping import kept_clear, mu_per_mm, needed_gap_mm, swept_tips
 from sequencers.options import Options
 from sequencers.rods import Coupling, earliest_closing
 from sequencers.trajectory import Trajectory
 
 _COMPENSATION_ROUNDS = 8
+_MOST_NEGLECTED = 0.03
+_NOTABLE_LEAK = 0.05
 
 
 def sliding_window(rows: FluenceMap, machine: Machine, options: Options) -> Trajectory:
@@ -28,13 +30,12 @@ def sliding_window(rows: FluenceMap, machine: Machine, options: Options) -> Traj
     leak = mlc.shut_transmission if options.compensate else 0.0
     # A window at its narrowest still gives this much to each point that it passes.
     floor = (mlc.min_gap_mm + 2 * tip_offset_mm) * mu_per_mm(machine)
-    lit = wanted > 0
-    passed = (
-        np.maximum.accumulate(lit, axis=1) & np.maximum.accumulate(lit[:, ::-1], axis=1)[:, ::-1]
-    )
-
     total_mu = 0.0
     for _ in range(_COMPENSATION_ROUNDS if leak else 1):
+        # A bixel that wants hardly more than leaks into it is served best by staying shut.
+        lit = wanted > min(leak * total_mu + floor / 2, _MOST_NEGLECTED * rows.max_mu)
+        passed = np.maximum.accumulate(lit, axis=1)
+        passed &= np.maximum.accumulate(lit[:, ::-1], axis=1)[:, ::-1]
         values = (
             np.maximum((wanted - leak * total_mu) / (1 - leak), max(floor, 1e-9 * bool(leak)))
             * passed
@@ -43,9 +44,25 @@ def sliding_window(rows: FluenceMap, machine: Machine, options: Options) -> Traj
         total_mu = float((closing + crossing_mu)[passed].max())
     mu, left, right = swept_tips(closing - values, closing, edges, total_mu, machine)
     left += tip_offset_mm
-    right = kept_clear(left, right - tip_offset_mm, machine)
+    right = kept_clear(left, right - tip_offset_mm, needed_gap_mm(mu, left, machine), mlc.icc)
     low, high = _working_ranges(lit, edges, machine, tip_offset_mm)
-    return Trajectory(mu, left.clip(low, high), right.clip(low, high), (edges[0], edges[-1]))
+    left, right = left.clip(low, high), right.clip(low, high)
+    return Trajectory(mu, left, right, (edges[0], edges[-1]), notes=_leakage_notes(rows, machine))
+
+
+def _leakage_notes(rows: FluenceMap, machine: Machine) -> tuple[str, ...]:
+    """Say so where a weak map is swamped by what leaks while the leaves merely cross it."""
+    mlc = machine.mlc
+    way_mm = (
+        mlc.min_gap_mm + mlc.dosimetric_gap_mm + mlc.shut_transmission * np.ptp(rows.x_edges_mm)
+    )
+    leaked_mu = way_mm * mu_per_mm(machine)
+    if leaked_mu <= _NOTABLE_LEAK * rows.max_mu:
+        return ()
+    return (
+        f"just crossing the field leaks {leaked_mu:.2g} MU, {leaked_mu / rows.max_mu:.0%} of the "
+        "peak; a lower beam.max_dose_rate_mu_min leaks less and takes longer",
+    )
 
 
 def _working_ranges(

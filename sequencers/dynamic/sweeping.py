@@ -27,20 +27,41 @@ def swept_tips(
     paths = [
         [_path(row, edges_mm, mu_per_mm(machine)) for row in times] for times in (closing, opening)
     ]
-    mu = _control_mu(
-        np.concatenate([path[0] for bank in paths for path in bank]), total_mu, machine
-    )
+    events = [path[0] for bank in paths for path in bank]
+    # A pair that waits needs points at which to shut its gap and to open it again.
+    for way_mm in (0.0, machine.mlc.min_gap_mm) if machine.mlc.min_gap_mm else ():
+        way_mu = (_rest_mm(machine) + way_mm) * mu_per_mm(machine)
+        events += [at[2:-2] + np.resize([way_mu, -way_mu], len(at) - 4) for at, _ in paths[0]]
+    mu = _control_mu(np.concatenate(events), total_mu, machine)
     left, right = (np.column_stack([np.interp(mu, *path) for path in bank]) for bank in paths)
     return mu, left, right
 
 
-def kept_clear(left: Floats, right: Floats, machine: Machine) -> Floats:
-    """Return right tips, `[point, row]`, drawn back as far as the least gap and ICC demand.
+def needed_gap_mm(mu: Floats, left: Floats, machine: Machine) -> Floats:
+    """Return the gap for each `[point, row]` of a sweep: the least gap, or less in a long wait.
+
+    While the trailing leaf stands, the leading one may close on it and draw back just in time.
+    """
+    steps = np.pad(np.diff(left, axis=0) != 0, ((1, 1), (0, 0)))
+    moving, way_mm = steps[:-1] | steps[1:], (mu / mu_per_mm(machine))[:, None]
+    since = way_mm - np.maximum.accumulate(np.where(moving, way_mm, -np.inf))
+    until = np.minimum.accumulate(np.where(moving, way_mm, np.inf)[::-1])[::-1] - way_mm
+    gap_mm = machine.mlc.min_gap_mm
+    return (gap_mm + _rest_mm(machine) - np.minimum(since, until)).clip(0, gap_mm)
+
+
+def _rest_mm(machine: Machine) -> float:
+    """Return how long a leaf rests before it turns back, as a way at top speed: two ramps."""
+    return 2 * machine.mlc.max_speed_mm_s**2 / machine.mlc.max_acceleration_mm_s2
+
+
+def kept_clear(left: Floats, right: Floats, gap_mm: Floats | float, icc: bool) -> Floats:
+    """Return right tips, `[point, row]`, drawn back as far as a gap and ICC demand.
 
     A largest of several motions is no faster than they are, so the speed limit still holds.
     """
-    right = np.maximum(right, left + machine.mlc.min_gap_mm)
-    if machine.mlc.icc:
+    right = np.maximum(right, left + gap_mm)
+    if icc:
         right[:, 1:] = np.maximum(right[:, 1:], left[:, :-1])
         right[:, :-1] = np.maximum(right[:, :-1], left[:, 1:])
     return right

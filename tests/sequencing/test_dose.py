@@ -15,7 +15,7 @@ from sequencers.dose.dose_model import DoseModel
 from sequencers.dose.fields import fields_of
 from verifier.strategies import fluence_maps, machines
 
-from support import data, deliver, ideal
+from support import beam, data, deliver, ideal
 
 EASY = {**GOALS, "body": {"weight": 0.01}}
 
@@ -84,9 +84,9 @@ def test_goals_that_conflict_at_any_mu_are_named_without_the_others():
 @pytest.mark.parametrize("synchronise", [True, False])
 def test_highs_finds_the_same_optimum(synchronise):
     random, machine = np.random.default_rng(0), ideal(mlc__icc=True)
-    beam, y, x = np.mgrid[:2, :30:10, :40:10].reshape(3, -1)
+    field, y, x = np.mgrid[:2, :30:10, :40:10].reshape(3, -1)
     structures = {"target": range(20), "core": range(20, 40)}
-    case = mlcsim.DoseCase(random.random((40, 24)) ** 6 / 100, structures, beam, x, y, 10, [0, 90])
+    case = mlcsim.DoseCase(random.random((40, 24)) ** 6 / 100, structures, field, x, y, 10, [0, 90])
     goals = {"target": {"dose_gy": 2}, "core": {"weight": 0.1, "max_gy": 2}}
     ours = optimize_dose(case, goals, machine, 150, max_beam_mu=80, synchronise=synchronise)
 
@@ -145,10 +145,10 @@ def test_an_arc_replays_as_one_beam_and_survives_dicom(tmp_path):
     result = optimize_dose(mlcsim.c_shape_phantom(9), EASY, machine, arc=True)
     mlcsim.write_plan(result.plan, tmp_path / "arc.dcm")
     report = replayed(replace(result, plan=mlcsim.read_plan(tmp_path / "arc.dcm")), machine)
-    (beam,) = report.beams
+    (arc,) = report.beams
     assert report.passed
-    assert np.ptp(beam.delivery.actual.gantry_deg) == pytest.approx(360)
-    assert beam.time_by_activity_s["dose_rate"] == pytest.approx(beam.delivery_time_s, rel=0.02)
+    assert np.ptp(arc.delivery.actual.gantry_deg) == pytest.approx(360)
+    assert arc.time_by_activity_s["dose_rate"] == pytest.approx(arc.delivery_time_s, rel=0.02)
     assert report.dose.delivered_gy == pytest.approx(result.dose_gy, abs=0.04)
 
 
@@ -221,3 +221,41 @@ def test_lan_gives_the_nearest_map_within_an_mu_limit():
     assert (limited.violations, limited.tongue_groove_underdose_mu) == ([], 0)
     with pytest.raises(InputError, match="need 30 just to cross"):
         deliver(target, "ideal", "lan", max_tnmu=29)
+
+
+def test_lan_spends_its_limit_and_nears_the_map_as_the_limit_grows():
+    target = mlcsim.FluenceMap.from_array(np.random.default_rng(0).integers(1, 60, (8, 8)), 10)
+    whole = deliver(target, "ideal", "lan")
+    reports = [deliver(target, "ideal", "lan", max_tnmu=s * whole.tnmu) for s in (0.6, 0.8, 0.99)]
+    assert [r.tnmu / whole.tnmu for r in reports] == pytest.approx([0.6, 0.8, 0.99], abs=0.01)
+    assert [r.tongue_groove_underdose_mu for r in reports] == [0, 0, 0]
+    assert reports[0].ssdif > reports[1].ssdif > 100 * reports[2].ssdif > whole.ssdif
+
+
+@settings(max_examples=40)
+@given(fluence_maps(), machines(dynamic=True))
+def test_lan_keeps_its_limit_on_any_machine(target, machine):
+    limit = 0.95 * mlcsim.sequence(target, machine, "lan").tnmu or 1.0
+    try:
+        report = deliver(target, machine, "lan", max_tnmu=limit)
+    except InputError as error:
+        assert "infeasible" in str(error)
+    else:
+        assert report.violations == []
+        assert report.tnmu <= limit
+
+
+def test_without_x_jaws_a_sweep_stays_within_the_case():
+    result = optimize_dose(
+        two_bixels(), {"a": {"dose_gy": 2}, "b": {"dose_gy": 1}}, "elekta-agility"
+    )
+    report = replayed(result, "elekta-agility")
+    assert report.dose.uncounted_percent < 1e-6
+    assert report.dose.delivered_gy == pytest.approx([2, 1], abs=0.01)
+
+
+def test_fluence_beside_the_bixels_is_reported():
+    """The case has 60 mm of the 80 that are open."""
+    plan = mlcsim.Plan((beam([0, 100], [-50, -50], [30, 30], np.array([-15.0, 15])),))
+    report = mlcsim.verify(mlcsim.simulate(plan, "ideal"), case=two_bixels())
+    assert report.warnings[-1].startswith("25.0% of the fluence falls where the case has no bixel")

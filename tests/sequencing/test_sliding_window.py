@@ -83,3 +83,31 @@ def test_a_wide_field_is_split_into_overlapping_carriage_groups(method, machine,
 def test_a_static_only_machine_names_what_it_can_do():
     with pytest.raises(mlcsim.InputError, match=r"moves leaves with the beam on.*Use exact"):
         mlcsim.sequence(FluenceMap.from_array([[1, 2]]), "siemens-58", "sliding-window")
+
+
+@pytest.mark.parametrize("acceleration", [500, np.inf])
+def test_a_pair_shuts_its_gap_while_it_waits(acceleration):
+    """Nested in its neighbour, the empty bixel's pair waits 100 MU; a 3 mm gap would give it 30."""
+    machine = ideal(mlc__min_gap_mm=3, mlc__max_acceleration_mm_s2=acceleration)
+    target = FluenceMap.from_array([[10, 0, 10], [10, 110, 210]], 10)
+    report = deliver(target, machine, "sliding-window", synchronise=True)
+    assert report.violations == []
+    assert report.max_abs_error_mu < 2
+
+
+def test_a_faint_background_is_left_to_the_leakage():
+    sharp = np.pad([[50.0, 100.0]], 4)
+    reports = [
+        deliver(FluenceMap.from_array(values, 5), "truebeam-millennium120", "sliding-window")
+        for values in (sharp, sharp + 0.01)
+    ]
+    assert reports[1].tnmu < reports[0].tnmu + 1
+
+
+def test_a_weak_map_gets_advice_that_works():
+    target = mlcsim.read_fluence(data("maps/cort_prostate.csv"))
+    fast = deliver(target, "elekta-mlci", "sliding-window")
+    assert not fast.passed
+    assert "lower beam.max_dose_rate_mu_min" in fast.notes[-1]
+    slow = mlcsim.load_machine("elekta-mlci", {"beam.max_dose_rate_mu_min": 50})
+    assert deliver(target, slow, "sliding-window").passed

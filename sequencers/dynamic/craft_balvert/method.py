@@ -127,7 +127,7 @@ def _legal(
     left, right = best.tips.transpose(1, 2, 0) * bixel_mm
     left = left.clip(low, max(low, min(high - machine.mlc.min_gap_mm, reach_mm - origin)))
     right = right.clip(min(high, max(low, -reach_mm - origin)), high)
-    return left, kept_clear(left, right, machine), rates
+    return left, kept_clear(left, right, machine.mlc.min_gap_mm, machine.mlc.icc), rates
 
 
 def _travelled(
