@@ -155,3 +155,9 @@ def test_the_curve_never_rises_and_its_inverse_lies_on_it(cli, tmp_path):
     ]
     assert least["ssdif"] <= allowed
     assert curve[0]["time_s"] < least["time_s"] < curve[1]["time_s"]
+
+
+def test_with_time_to_spare_a_sweep_that_leaks_is_beaten():
+    target, machine = mlcsim.read_fluence(data("maps/cort_prostate.csv")), "truebeam-millennium120"
+    ample = deliver(target, machine, "craft-balvert", time_s=600, effort=0.2)
+    assert ample.ssdif < deliver(target, machine, "sliding-window").ssdif / 4

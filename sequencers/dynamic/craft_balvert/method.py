@@ -19,6 +19,9 @@ from sequencers.dynamic.sweeping import kept_clear
 from sequencers.options import Options
 from sequencers.trajectory import Trajectory
 
+_CLOSE_ENOUGH = 0.02
+"""RMS error, of the peak. The search does not see tongue and groove, which can cost it as much."""
+_MOST_SWEEP_TIMES = 2.0
 _MOST_STEPS = 48
 _STIFFNESS = 2.0
 _STIFFENINGS = (1.0, 8.0, 60.0, 500.0)
@@ -30,12 +33,26 @@ def craft_balvert(rows: FluenceMap, machine: Machine, options: Options) -> Traje
     rate_mu_s = machine.beam.max_mu_s
     if still := still_aperture(rows, machine, options.compensate):
         return replace(still, mu=still.mu.clip(max=rate_mu_s * options.time_s))
-    stepwise = options.exposure == "stepwise"
-    if not stepwise and least_tnmu(rows.values, icc=False) <= rate_mu_s * options.time_s:
-        sweep = sliding_window(rows, machine, options)
-        if sweep.mu[-1] <= rate_mu_s * options.time_s:
-            return replace(sweep, notes=("the time is enough for a sliding window",))
+    allowed_mu = rate_mu_s * options.time_s
+    if options.exposure == "stepwise" or least_tnmu(rows.values, icc=False) > allowed_mu:
+        return _optimised(rows, machine, options)[1]
+    sweep = sliding_window(rows, machine, options)
+    if sweep.mu[-1] > allowed_mu:
+        return _optimised(rows, machine, options)[1]
+    ssdif = _modelled_ssdif(sweep, rows, machine, options)
+    if ssdif > (_CLOSE_ENOUGH * rows.max_mu) ** 2 * rows.values.size:
+        # A sweep leaks all the way across, so on real leaves fewer MU can come closer.
+        useful_s = min(options.time_s, _MOST_SWEEP_TIMES * sweep.mu[-1] / rate_mu_s)
+        found_ssdif, found = _optimised(rows, machine, options.adjusted(time_s=useful_s))
+        if found_ssdif < ssdif:
+            return found
+    return replace(sweep, notes=("the time is enough for a sliding window",))
 
+
+def _optimised(rows: FluenceMap, machine: Machine, options: Options) -> tuple[float, Trajectory]:
+    """Return the best motion that the search finds, after its error."""
+    assert options.time_s is not None
+    stepwise = options.exposure == "stepwise"
     # Rows with nothing to give stay shut, unless ICC makes them follow their neighbours.
     active = (rows.values.max(axis=1) > 0) | machine.mlc.icc
     steps = min(_MOST_STEPS, math.ceil(options.time_s / options.step_s - 1e-9))
@@ -47,25 +64,26 @@ def craft_balvert(rows: FluenceMap, machine: Machine, options: Options) -> Traje
         best = restarted(problem, 4, polished(problem, best, 300))
     left, right, rates = _legal(problem, best, rows, machine)
 
-    step_s = options.time_s / len(rates)
     time_s = np.linspace(0, options.time_s, len(rates) + 1)
-    mu = np.append(0, np.cumsum(rates)) * rate_mu_s * step_s
-    tips = np.stack((left.T, right.T), axis=1) / _bixel_mm(rows)
-    own = error(
-        problem._replace(stiffness=0.0),
-        np.ascontiguousarray(tips),
-        rates,
-        0,
-        len(tips),
-        new_slopes(problem, best.tips),
-    )
-    note = f"by the optimiser's own model, ssdif on the leaf rows is {own * (rate_mu_s * step_s) ** 2:.6g}"
-    if stepwise:
-        time_s, mu, left, right = _travelled(time_s, mu, left, right)
+    mu = np.append(0, np.cumsum(rates)) * machine.beam.max_mu_s * time_s[1]
     window = float(rows.x_edges_mm[0]), float(rows.x_edges_mm[-1])
     banks = np.full((2, len(mu), len(active)), parking_places(window, machine)[0])
     banks[:, :, active] = left + window[0], right + window[0]
-    return Trajectory(mu, banks[0], banks[1], window, time_s, (note,))
+    motion = Trajectory(mu, banks[0], banks[1], window, time_s)
+    ssdif = _modelled_ssdif(motion, rows, machine, options)
+    note = f"by the optimiser's own model, ssdif on the leaf rows is {ssdif:.6g}"
+    return ssdif, replace(_travelled(motion) if stepwise else motion, notes=(note,))
+
+
+def _modelled_ssdif(
+    motion: Trajectory, rows: FluenceMap, machine: Machine, options: Options
+) -> float:
+    """Return the optimiser's measure of any motion, without its penalties."""
+    problem = pose(rows, np.ones(len(rows.values), bool), machine, options, 1)
+    problem = problem._replace(target=np.array(rows.values, order="C"), stiffness=0.0)
+    tips = np.stack((motion.left_mm.T, motion.right_mm.T), axis=1) - rows.x_edges_mm[0]
+    tips = np.ascontiguousarray(tips / _bixel_mm(rows))
+    return error(problem, tips, np.diff(motion.mu), 0, len(tips), new_slopes(problem, tips))
 
 
 def pose(
@@ -130,10 +148,10 @@ def _legal(
     return left, kept_clear(left, right, machine.mlc.min_gap_mm, machine.mlc.icc), rates
 
 
-def _travelled(
-    time_s: Floats, mu: Floats, left: Floats, right: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+def _travelled(jumping: Trajectory) -> Trajectory:
     """Return real motion for the paper's model: each step's position is passed at its middle."""
-    at_s = np.concatenate((time_s[:1], centres(time_s), time_s[-1:]))
-    order = [0, *range(len(mu) - 1), len(mu) - 2]
-    return at_s, np.interp(at_s, time_s, mu), left[order], right[order]
+    assert jumping.time_s is not None
+    at_s = np.concatenate((jumping.time_s[:1], centres(jumping.time_s), jumping.time_s[-1:]))
+    order = [0, *range(len(at_s) - 2), len(at_s) - 3]
+    mu = np.interp(at_s, jumping.time_s, jumping.mu)
+    return Trajectory(mu, jumping.left_mm[order], jumping.right_mm[order], jumping.window_mm, at_s)
