@@ -20,11 +20,19 @@ def step_and_shoot(
     left, right = x_edges_mm[segments.left], x_edges_mm[segments.right]
     orders = [np.arange(segments.ns)]
     if 2 < segments.ns <= _MAX_ORDERED_SEGMENTS:
-        orders.append(_short_path(_travel_between(left, right)))
+        orders.append(_short_path(_travel_between(left, right, (right - left) / 2)))
+        if _parks_behind_jaws(machine):
+            before, after = parking_places(window, machine)
+            shutting_mm = np.minimum(right - before, after - left) * (right > left)
+            orders.append(_short_path(_travel_between(left, right, shutting_mm)))
     laid_out = [(order, *_parked(left[order], right[order], window, machine)) for order in orders]
     order, left, right = min(laid_out, key=lambda layout: _total_travel(*layout[1:]))
     mu = np.concatenate(([0], np.cumsum(segments.weights[order]))) * unit_mu
     return Trajectory(mu.repeat(2)[1:-1], left.repeat(2, axis=0), right.repeat(2, axis=0), window)
+
+
+def _parks_behind_jaws(machine: Machine) -> bool:
+    return bool(machine.mlc.dosimetric_gap_mm) and machine.jaws.x and not machine.mlc.icc
 
 
 def _total_travel(left: Floats, right: Floats) -> float:
@@ -42,7 +50,7 @@ def _parked(
     if machine.mlc.icc:
         placed = [placed_under_icc(*segment) for segment in zip(left, right, wanted, strict=True)]
         return np.array([tips[0] for tips in placed]), np.array([tips[1] for tips in placed])
-    if machine.mlc.dosimetric_gap_mm and machine.jaws.x:
+    if _parks_behind_jaws(machine):
         before, after = parking_places(window, machine)
         wanted = np.where(wanted - before <= after - wanted, before, after)
     return np.where(closed, wanted, left), np.where(closed, wanted, right)
@@ -61,19 +69,21 @@ def _waiting_places(left: Floats, right: Floats, default_mm: float) -> Floats:
 
 
 @kernel
-def _travel_between(left: Floats, right: Floats) -> Floats:
-    """Return the longest leaf move between any two segments, with a free extra segment last."""
+def _travel_between(left: Floats, right: Floats, shutting_mm: Floats) -> Floats:
+    """Return the longest leaf move between any two segments, with a free extra segment last.
+
+    `shutting_mm` is how far each open pair is from where it would wait, and 0 for a closed one.
+    """
     count, rows = left.shape
     travel = np.zeros((count + 1, count + 1))
     for k in range(count):
         for q in range(k):
             longest = 0.0
             for i in range(rows):
-                gap_k, gap_q = right[k, i] - left[k, i], right[q, i] - left[q, i]
-                if gap_k > 0 and gap_q > 0:
+                if shutting_mm[k, i] > 0 and shutting_mm[q, i] > 0:
                     move = max(abs(left[k, i] - left[q, i]), abs(right[k, i] - right[q, i]))
                 else:
-                    move = (gap_k + gap_q) / 2
+                    move = shutting_mm[k, i] + shutting_mm[q, i]
                 longest = max(longest, move)
             travel[k, q] = travel[q, k] = longest
     return travel
