@@ -76,8 +76,9 @@ class BeamDelivery:
 
     @property
     def holds(self) -> int:
-        """Return how many times the beam was held for a leaf."""
-        return len(runs(self.activity[self.timed_steps] == Activity.HOLD))
+        """Return how many times the beam was held for a leaf, with a hold that ended it."""
+        steps = slice(None) if self.interlock else self.timed_steps
+        return len(runs(self.activity[steps] == Activity.HOLD))
 
 
 @dataclass(frozen=True, eq=False)

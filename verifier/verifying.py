@@ -104,7 +104,9 @@ def _verify_beam(
     maps = compare(planned, aperture, target, Head.of(machine))
     strict = criteria.gamma_reference == "target"
     gamma, passing = _gamma(maps, maps.target.values if strict else maps.achievable, criteria)
-    target_passing = _gamma(maps, maps.target.values, criteria)[1] if target else None
+    target_passing = None
+    if target:
+        gamma, target_passing = _gamma(maps, maps.target.values, criteria)
     bixel_edges = maps.target.x_edges_mm if target else None
     if recipe:
         bixel_edges = np.array(recipe.x_edges_mm)

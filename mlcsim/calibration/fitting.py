@@ -20,7 +20,9 @@ _ENOUGH = 5
 _FFF_FROM_MU_MIN = 1000.0
 _NEVER_SHOWN = {
     "beam.start_latency_s": "a log cannot tell it from the segment delay",
-    "mlc.transmission, mlc.dosimetric_gap_mm, mlc.tongue_groove_mm": "they need a dose measurement",
+    "mlc.transmission": "it needs a dose measurement",
+    "mlc.dosimetric_gap_mm": "it needs a dose measurement",
+    "mlc.tongue_groove_mm": "it needs a dose measurement",
 }
 
 

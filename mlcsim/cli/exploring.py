@@ -103,7 +103,10 @@ def tradeoff(
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Chart the least error against delivery time, or find the least time for an error."""
+    """Chart the least error against delivery time.
+
+    With --max-ssdif, find the least time for that error.
+    """
     flags.announce_compiling()
     flags.protect_inputs([file, machine], [report])
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))

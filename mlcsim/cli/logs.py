@@ -20,9 +20,10 @@ def log(
     report: flags.ReportFile = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Judge a real delivery by its log: leaf errors, holds, and expected against actual fluence.
+    """Judge a real delivery by its log.
 
-    With --machine, fluence is taken through that machine's leaves.
+    This gives leaf errors, holds, and expected against actual fluence. With --machine, fluence is
+    taken through that machine's leaves.
     """
     from mlcsim.cli.summary import finish
     from mlcsim.log_matching import on_machine
@@ -52,7 +53,10 @@ def calibrate(
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
     as_json: flags.Json = False,
 ) -> None:
-    """Fit a profile's lag, speeds, accelerations, dose rate and delays to logs."""
+    """Fit a machine profile to logs.
+
+    This fits lag, speeds, accelerations, dose rate and delays, where the logs show them.
+    """
     from machine_profiles.saving import profile_toml
     from mlc_io.files import write_whole
     from mlcsim.log_matching import on_machine
@@ -78,8 +82,7 @@ def calibrate(
         print(json_text({"fitted": result.fitted, "undetermined": result.undetermined}), end="")
     else:
         rows = (
-            [f.key.split(",")[0], "-" if f.value is None else f"{f.value:g}", f.basis]
-            for f in result.findings
+            [f.key, "-" if f.value is None else f"{f.value:g}", f.basis] for f in result.findings
         )
         print_table(["key", "fitted", "why"], rows)
         print(f"profile: {out}")

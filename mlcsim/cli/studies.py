@@ -28,8 +28,9 @@ def study(
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Cross maps or plans with methods, machines, values, faults and seeds.
+    """Run a what-if study.
 
+    It crosses maps or plans with methods, machines, values, faults and seeds.
     A rerun skips what is done. The exit status is 1 only if some run could not be done. Shipped
     studies: leaf-speed, cost-of-icc, every-machine, degrading-motor and slowest-leaves.
     """

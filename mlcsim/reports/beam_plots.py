@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import MultipleLocator
 
 from mlc_model.arrays import Floats, runs
 from mlc_model.delivery import Activity, BeamDelivery
 from mlcsim.reports.page import draw_map, embedded, new_figure, plot_style
-from verifier.comparison import CAUSE_NAMES
+from mlcsim.reports.wording import cause_title
 from verifier.delivery_metrics import LeafErrors
 from verifier.report import BeamReport
 
@@ -17,6 +18,7 @@ _GAMMA_COLOURS = LinearSegmentedColormap.from_list(
 ).with_extremes(bad="#e6e6e6")
 _BANK_COLOURS = {"left": "#1f6fb4", "right": "#d9622b"}
 _MOST_SAMPLES = 4000
+_LOG_RATE_STEP_S = 0.25
 
 
 @plot_style
@@ -27,11 +29,20 @@ def maps_figure(beam: BeamReport, reference: str, unit: str) -> str:
     panels = figure.subplots(1, 4, sharex=True, sharey=True)
     top = max(maps.target.max_mu, float(maps.delivered.max())) or 1.0
     limit = _error_scale(maps.error, top)
+    gamma_title = "Gamma" if beam.target_gamma_pass_percent is None else "Gamma, no allowance"
     for axes, values, title, colours, low, high, label in (
         (panels[0], maps.target.values, reference, "viridis", 0, top, unit),
         (panels[1], maps.delivered, "Delivered", "viridis", 0, top, unit),
         (panels[2], maps.error, f"Delivered - {reference.lower()}", "RdBu_r", -limit, limit, unit),
-        (panels[3], beam.gamma, "Gamma", _GAMMA_COLOURS, 0, 2, "gamma (grey: below the cutoff)"),
+        (
+            panels[3],
+            beam.gamma,
+            gamma_title,
+            _GAMMA_COLOURS,
+            0,
+            2,
+            "gamma (grey: below the cutoff)",
+        ),
     ):
         mesh = draw_map(axes, maps.target, values, title, colours, low, high)
         figure.colorbar(mesh, ax=axes, label=label, location="bottom", aspect=22)
@@ -51,15 +62,14 @@ def causes_figure(beam: BeamReport, unit: str) -> str | None:
     panels = figure.subplots(1, len(causes), sharex=True, sharey=True)
     limit = max(_error_scale(part, maps.target.max_mu) for part in causes.values())
     for axes, (key, part) in zip(panels, causes.items(), strict=True):
-        title = CAUSE_NAMES[key].removeprefix("the ").split(" onto")[0].capitalize()
-        mesh = draw_map(axes, maps.target, part, title, "RdBu_r", -limit, limit)
+        mesh = draw_map(axes, maps.target, part, cause_title(key), "RdBu_r", -limit, limit)
     panels[0].set_ylabel("y (mm)")
     figure.colorbar(mesh, ax=list(panels), label=f"error ({unit})", shrink=0.8, pad=0.015)
     return embedded(figure)
 
 
 @plot_style
-def motion_figure(beam: BeamReport, unit: str, beside: BeamDelivery | None = None) -> str:
+def motion_figure(beam: BeamReport, unit: str, from_log: bool, beside: BeamDelivery | None) -> str:
     """Draw leaf positions, dose rate and gantry against time; `beside` is a simulation to add."""
     delivery = beam.delivery
     actual, time_s = delivery.actual, _since_beam_on(delivery)
@@ -75,7 +85,9 @@ def motion_figure(beam: BeamReport, unit: str, beside: BeamDelivery | None = Non
     if "leaves" in panels:
         _draw_leaves(panels["leaves"], delivery, time_s)
     rate = panels["rate"]
-    rate.stairs(*dose_rate(delivery), fill=True, color="#7d8fa3", label="delivered")
+    # A log's meter counts in coarse steps, which would show as flutter.
+    step_s = _LOG_RATE_STEP_S if from_log and beam.ns is None else 0.0
+    rate.stairs(*dose_rate(delivery, step_s), fill=True, color="#7d8fa3", label="delivered")
     if beside:
         rate.stairs(*dose_rate(beside), color="black", linewidth=0.8, label="simulated")
     holds = [
@@ -89,6 +101,8 @@ def motion_figure(beam: BeamReport, unit: str, beside: BeamDelivery | None = Non
     rate.set(ylabel=f"dose rate\n({unit}/min)", ylim=(0, None))
     if "gantry" in panels:
         panels["gantry"].plot(time_s, actual.gantry_deg, color="#444")
+        if np.ptp(actual.gantry_deg) > 120:
+            panels["gantry"].yaxis.set_major_locator(MultipleLocator(90))
         panels["gantry"].yaxis.set_major_formatter(lambda angle, _: f"{angle % 360:g}")
         panels["gantry"].set_ylabel("gantry (deg)")
     column[-1].set_xlabel("time from beam-on (s)")
@@ -119,11 +133,13 @@ def leaf_error_figure(beam: BeamReport) -> str | None:
 
 def _draw_leaves(axes: Axes, delivery: BeamDelivery, time_s: Floats) -> None:
     samples = np.unique(np.linspace(0, len(time_s) - 1, _MOST_SAMPLES).round().astype(int))
+    layers, jaws = delivery.actual.layers, delivery.expected.axes(samples)[:, -3:-1]
+    in_view = np.concatenate(
+        [(e[1:] > jaws.min()) & (e[:-1] < jaws.max()) for e in (layer.edges_mm for layer in layers)]
+    )
     for bank, colour in _BANK_COLOURS.items():
-        tips = np.hstack(
-            [getattr(layer, f"{bank}_mm")[samples] for layer in delivery.actual.layers]
-        )
-        moving = np.ptp(tips, axis=0) > 0.1
+        tips = np.hstack([getattr(layer, f"{bank}_mm")[samples] for layer in layers])
+        moving = in_view & (np.ptp(tips, axis=0) > 0.1)
         tips = np.unique(tips[:, moving] if moving.any() else tips, axis=1)
         lines = [np.column_stack((time_s[samples], leaf)) for leaf in tips.T]
         bundle = LineCollection(lines, colors=colour, lw=0.7, alpha=0.6)
@@ -137,10 +153,12 @@ def _since_beam_on(delivery: BeamDelivery) -> Floats:
     return delivery.time_s - delivery.time_s[delivery.timed_steps.start]
 
 
-def dose_rate(delivery: BeamDelivery) -> tuple[Floats, Floats]:
-    """Return MU/min over steps of at least 0.1 ms, whose rate rounding does not blur, and their edges."""
+def dose_rate(delivery: BeamDelivery, step_s: float = 0.0) -> tuple[Floats, Floats]:
+    """Return MU/min over steps of about `step_s`, and their edges. Rounding would blur any below 0.1 ms."""
     time_s = _since_beam_on(delivery)
     keep = np.concatenate(([True], np.diff(time_s) > 1e-4))
+    if step_s:
+        keep[1:-1] &= np.diff(time_s[:-1] // step_s) > 0
     return 60 * np.diff(delivery.actual.mu[keep]) / np.diff(time_s[keep]), time_s[keep]
 
 

@@ -42,7 +42,7 @@ def new_figure(height_in: float) -> Figure:
 def png(figure: Figure) -> bytes:
     """Return a figure as a picture."""
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(picture, format="png", dpi=110, bbox_inches="tight", metadata={"Software": None})
     return picture.getvalue()
 
 

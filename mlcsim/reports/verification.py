@@ -6,7 +6,6 @@ from mlc_io.files import PathLike, write_whole
 from mlcsim.reports.beam_plots import causes_figure, leaf_error_figure, maps_figure, motion_figure
 from mlcsim.reports.dose_plot import dvh_figure
 from mlcsim.reports.page import render
-from verifier.comparison import CAUSE_NAMES
 from verifier.report import Report
 
 _MOST_BEAMS_DRAWN = 12
@@ -37,7 +36,9 @@ def write_report(
         k: {
             "maps": maps_figure(beam, reference, unit),
             "causes": causes_figure(beam, unit),
-            "motion": motion_figure(beam, unit, simulated.beams[k].delivery if simulated else None),
+            "motion": motion_figure(
+                beam, unit, report.from_log, simulated.beams[k].delivery if simulated else None
+            ),
             "leaf_errors": leaf_error_figure(beam),
         }
         for k, beam in enumerate(report.beams)
@@ -52,6 +53,5 @@ def write_report(
         figures=figures,
         unit=unit,
         dvh=dvh_figure(report.dose) if report.dose else None,
-        cause_names=CAUSE_NAMES,
     )
     write_whole(path, page)

@@ -14,7 +14,7 @@ ACTIVITY_NAMES = {
     "leaf_speed": "leaf speed",
     "jaw_speed": "jaw speed",
     "gantry_speed": "gantry speed",
-    "planned_time": "planned time",
+    "planned_time": "no axis at its limit",
     "travel": "beam-off travel",
     "segment_delay": "segment delay",
     "latency": "beam latency",
@@ -43,7 +43,7 @@ def headline(report: Report) -> list[tuple[str, str]]:
         "TGI": "" if report.tgi is None else f"{number(report.tgi, 1)} {unit}",
         "Delivery time": f"{number(report.delivery_time_s)} s",
         "Between beams": f"{number(report.between_beams_s, 1)} s" * bool(report.between_beams_s),
-        gamma: f"{number(report.gamma_pass_percent, 1)}% pass",
+        gamma: _gamma_passing(report),
     }
     # A plan judged by itself answers only for what the machine's motion changed.
     errors = [
@@ -66,6 +66,20 @@ def headline(report: Report) -> list[tuple[str, str]]:
             f"{number(error)} {unit}{share}"
         )
     return [(label, text) for label, text in figures.items() if text]
+
+
+def _gamma_passing(report: Report) -> str:
+    """Return the pass rate that decides and, where that makes allowances, the one that makes none."""
+    text = f"{number(report.gamma_pass_percent, 1)}% pass"
+    bare = min((b.target_gamma_pass_percent or 0.0 for b in report.beams), default=100.0)
+    if report.has_target and abs(bare - report.gamma_pass_percent) >= 0.05:
+        text += f" ({number(bare, 1)}% with no allowance)"
+    return text
+
+
+def cause_title(key: str) -> str:
+    """Return a cause of error as a short heading."""
+    return key.replace("tongue_", "tongue and ").replace("_", " ").capitalize()
 
 
 def method(beam: BeamReport) -> str:

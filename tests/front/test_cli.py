@@ -137,3 +137,19 @@ def test_a_replayed_plan_is_never_written_over(cli, small, tmp_path):
     (tmp_path / "a.toml").write_text('plan = "a.plan.json"')
     assert cli("run", "a.toml", "--no-html", "--out", ".").status == 0
     assert (tmp_path / "a.plan.json").read_bytes() == before
+
+
+def test_gamma_is_shown_with_and_without_allowance(cli):
+    words = (
+        "sequence",
+        SCENARIOS / "horseshoe.csv",
+        "--bixel-mm",
+        "5",
+        "--levels",
+        "4",
+        "-m",
+        "ideal",
+    )
+    bare = json.loads(cli(*words, "--json").out)["beams"][0]["target_gamma_pass_percent"]
+    assert bare < 100
+    assert f"100% pass ({round(bare, 1):g}% with no allowance)" in cli(*words).out

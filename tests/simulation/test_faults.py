@@ -42,6 +42,7 @@ def test_a_stuck_leaf_trips_the_interlock_and_keeps_what_was_delivered():
     assert (report.passed, rules(report), report.violations[0].leaf) == (False, {"interlock"}, 3)
     assert report.beams[0].delivered_mu == pytest.approx(20 + 1, abs=0.25)
     assert any("the MU error" in failure for failure in report.failures)
+    assert report.holds == 1
 
 
 def test_a_bank_offset_widens_the_window_in_proportion():
