@@ -26,7 +26,10 @@ def matrices_in_text(text: str, options: MapOptions) -> list[Matrix]:
     sample = [line[:2000] for line in data[:: len(data) // 50 + 1]]
     choices = [mark for mark in _SEPARATORS if mark != options.decimal or '"' in text]
     separator = max(choices, key=lambda mark: _numbers_found(sample, mark))
-    if not _numbers_found(sample, separator):
+    # In a table of tabs, a space may group thousands.
+    if not _numbers_found(sample, separator) or (
+        separator == " " and _columns(sample, "\t") > 1 and not _columns(sample, " ")
+    ):
         separator = "\t"
     rows = []
     for number, line in enumerate(lines, 1):
@@ -48,6 +51,12 @@ def _numbers_found(lines: list[str], separator: str) -> int:
     split = (_cells(line, separator) for line in lines if separator in line or separator == " ")
     cells = [cell for row in split if len(row) > (separator == " ") for cell in row]
     return sum(map(is_number, cells)) - sum(cell in _SEPARATORS for cell in cells)
+
+
+def _columns(lines: list[str], separator: str) -> int:
+    """Return how many numbers each row of numbers has, or 0 if they differ."""
+    counts = {sum(map(is_number, _cells(line, separator))) for line in lines} - {0}
+    return counts.pop() if len(counts) == 1 else 0
 
 
 def _cells(line: str, separator: str) -> list[str]:

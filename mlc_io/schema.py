@@ -1,5 +1,6 @@
 """The base of every validated setting, with errors that name the key and the nearest valid one."""
 
+import dataclasses
 import types
 import typing
 from collections.abc import Iterator, Mapping
@@ -79,6 +80,8 @@ def _keys(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str]]:
         for inner in _types_in(field.annotation):
             if isinstance(inner, type) and issubclass(inner, BaseModel):
                 yield from _keys(inner, f"{prefix}{name}.")
+            elif dataclasses.is_dataclass(inner):
+                yield from ((f"{prefix}{name}.{f.name}", f.name) for f in dataclasses.fields(inner))
 
 
 def _types_in(annotation: Any) -> Iterator[Any]:

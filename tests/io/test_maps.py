@@ -36,6 +36,8 @@ SPELLINGS = {
     "cr": CLEAN.replace("\n", "\r"),
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "grouped": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200,0"),
+    "grouped by spaces": CLEAN.replace(",", "\t").replace("1200", "1 200"),
+    "tabs and spaces": CLEAN.replace(",", "\t", 4).replace(",", " "),
     "quoted commas": '"1,5",0,3\n"0,25",1200,6\n7,2,"0,5"\n4,4,1',
     "spaces": "  " + CLEAN.replace(",", "   ").replace(".", ","),
     "padded": CLEAN.replace(",", " , "),
