@@ -13,7 +13,9 @@ from sequencers.dose.fields import Field
 from sequencers.dose.qp import Programme, solve
 
 _MOST_DENSE_VARIABLES = 5000
-_MOST_EAGER_ROWS = 600
+_MOST_EAGER_ROWS = 40
+_ROWS_A_ROUND = 600
+_NEAR_A_LIMIT = 0.12
 _LIMIT_SLACK = 1e-7
 _COST_OF_AN_MU = 1e-9
 """Of the objective at no dose: too little to cost quality, but it ends needless waiting."""
@@ -124,7 +126,11 @@ class DoseModel:
         )
 
     def solve(self, programme: Programme, limits: Collection[Limit]) -> Floats | None:
-        """Return the variables, or None if infeasible. A large structure's voxels join as they offend."""
+        """Return the variables, or None if infeasible.
+
+        Each voxel's limit is a dense row and slows every iteration, so those of all but small
+        structures join only once a solution comes near them.
+        """
         included = [
             np.full(len(limit.bounds), len(limit.bounds) <= _MOST_EAGER_ROWS) for limit in limits
         ]
@@ -134,11 +140,13 @@ class DoseModel:
                 whole = whole.with_rules(limit.rules[np.flatnonzero(rows)], limit.bounds[rows])
             if (solution := solve(whole)) is None:
                 return None
-            variables, complete = solution[: self.ends[-1]], True
-            for limit, rows in zip(limits, included, strict=True):
-                excess = np.where(rows, -np.inf, limit.rules @ variables - limit.bounds)
-                if excess.max() > _LIMIT_SLACK:
-                    rows[np.argsort(-excess)[: max(_MOST_EAGER_ROWS, rows.sum())]] = True
-                    complete = False
-            if complete:
+            variables = solution[: self.ends[-1]]
+            excesses = [
+                np.where(rows, -np.inf, limit.rules @ variables - limit.bounds)
+                for limit, rows in zip(limits, included, strict=True)
+            ]
+            if all(excess.max() <= _LIMIT_SLACK for excess in excesses):
                 return variables
+            for limit, rows, excess in zip(limits, included, excesses, strict=True):
+                near = np.flatnonzero(excess > -_NEAR_A_LIMIT * np.abs(limit.bounds))
+                rows[near[np.argsort(-excess[near])[: max(_ROWS_A_ROUND, rows.sum())]]] = True

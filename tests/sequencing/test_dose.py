@@ -124,9 +124,11 @@ def test_the_forms_for_large_cases_give_the_same_optimum(monkeypatch):
         mlcsim.c_shape_phantom(2),
         {"target": {"dose_gy": 2, "min_gy": 1.5}, "core": {"weight": 1}},
     )
+    monkeypatch.setattr("sequencers.dose.dose_model._MOST_EAGER_ROWS", 10**6)
     dense = optimize_dose(case, goals, "ideal")
     monkeypatch.setattr("sequencers.dose.dose_model._MOST_DENSE_VARIABLES", 0)
     monkeypatch.setattr("sequencers.dose.dose_model._MOST_EAGER_ROWS", 20)
+    monkeypatch.setattr("sequencers.dose.dose_model._ROWS_A_ROUND", 20)
     assert optimize_dose(case, goals, "ideal").objective == pytest.approx(dense.objective, rel=1e-4)
 
 
