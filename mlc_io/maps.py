@@ -23,6 +23,8 @@ def maps_from_bytes(data: bytes, path: Path, options: MapOptions) -> list[Fluenc
     """Return the maps that `options.map` picks, before any scaling."""
     if data.startswith(map_npy.MAGIC):
         found = map_npy.matrices_in_npy(data)
+    elif map_npy.is_npz(data):
+        found = map_npy.matrices_in_npz(data)
     elif data.startswith(mat_file.MAGIC) or path.suffix.lower() == ".mat":
         found = mat_file.matrices_in_mat(data)
     elif data.startswith(map_xlsx.MAGIC):

@@ -91,4 +91,4 @@ def _remedy(line: str) -> str:
         return f"Use a decimal point in: {line}"
     if "\\" in line:
         return f"Put text with backslashes in single quotes: {line}"
-    return f"Correct: {line}" if line else ""
+    return f"Mend that line: {line:.120}" if line else ""

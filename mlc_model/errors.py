@@ -10,10 +10,13 @@ class InputError(ValueError):
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    """Return a sentence that offers the valid choice most like `word`, or lists them all."""
+    """Return a sentence that offers the valid choices most like `word`, or lists them all."""
     valid = list(choices)
-    close = difflib.get_close_matches(word.lower(), valid, n=1, cutoff=0.5)
-    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(valid)}."
+    close = [choice for choice in valid if choice.startswith(f"{word.lower()}-")]
+    close = close or difflib.get_close_matches(word.lower(), valid, n=1, cutoff=0.5)
+    if not close:
+        return f"Choose from: {', '.join(valid)}."
+    return f"Did you mean {' or '.join(map(repr, close))}?"
 
 
 @contextmanager

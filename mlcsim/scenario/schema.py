@@ -9,6 +9,7 @@ from mlc_io.files import PathLike
 from mlc_io.map_options import MapOptions
 from mlc_io.schema import Positive, Seed, Settings, check_version
 from mlc_io.toml_file import read_toml
+from mlc_model.errors import InputError
 from mlcsim.scenario.expectations import Expectations
 from sequencers.options import Options
 from simulator.faults import Fault
@@ -109,4 +110,6 @@ def read_scenario(path: PathLike) -> Scenario:
     """Return a file's scenario, named after the file unless it names itself."""
     table = read_toml(path)
     check_version(table, FORMAT_VERSION)
+    if "machines" in table and {"targets", "plans", "random_maps"} & set(table):
+        raise InputError("this is a study; run it with 'mlcsim study'")
     return Scenario.parse({"name": Path(path).stem, **table})

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from mlc_io.files import PathLike
 from mlc_io.schema import Finite, Positive, Seed, Settings, check_version
 from mlc_io.toml_file import flattened, read_toml
+from mlc_model.errors import InputError
 from mlcsim.scenario.schema import PlanSource, TargetSource
 from sequencers.options import Options
 from simulator.faults import Fault
@@ -99,4 +100,6 @@ def read_study(path: PathLike) -> Study:
     """Return a file's study, named after the file unless it names itself."""
     table = read_toml(path)
     check_version(table, FORMAT_VERSION)
+    if "machines" not in table and {"target", "plan", "dose"} & set(table):
+        raise InputError("this is a scenario; run it with 'mlcsim run'")
     return Study.parse({"name": Path(path).stem, **table})

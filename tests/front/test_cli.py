@@ -153,3 +153,17 @@ def test_gamma_is_shown_with_and_without_allowance(cli):
     bare = json.loads(cli(*words, "--json").out)["beams"][0]["target_gamma_pass_percent"]
     assert bare < 100
     assert f"100% pass ({round(bare, 1):g}% with no allowance)" in cli(*words).out
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        (("run", SCENARIOS / "studies/leaf-speed.toml"), "run it with 'mlcsim study'"),
+        (("study", SCENARIOS / "quickstart.toml"), "run it with 'mlcsim run'"),
+        (("machines", "truebeam"), "'truebeam-hd120' or 'truebeam-millennium120'?"),
+    ],
+)
+def test_a_mix_up_gets_the_remedy(cli, words, hint):
+    ran = cli(*words)
+    assert ran.status == 2
+    assert hint in ran.err

@@ -98,8 +98,9 @@ def test_a_damaged_file_is_never_read_as_a_smaller_map(text, message, read):
         read(text)
 
 
-def test_npy_mat_and_xlsx(tmp_path):
+def test_npy_npz_mat_and_xlsx(tmp_path):
     np.save(tmp_path / "a.npy", VALUES)
+    np.savez_compressed(tmp_path / "a.npz", bixel_mm=10, x=[1, 2, 3], fluence=VALUES)
     scipy.io.savemat(tmp_path / "b.mat", {"bixel": 10, "s": {"f": scipy.sparse.csc_array(VALUES)}})
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
