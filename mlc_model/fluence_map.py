@@ -95,12 +95,6 @@ class FluenceMap:
         top = self.max_mu or 1.0
         return self.with_values(np.floor(self.values / top * levels + 0.5) * (top / levels))
 
-    def transposed(self) -> Self:
-        """Return the map with x and y swapped."""
-        return replace(
-            self, values=self.values.T, x_edges_mm=self.y_edges_mm, y_edges_mm=self.x_edges_mm
-        )
-
     def seen_from_collimator(self, quarter_turns: int) -> Self:
         """Return the map in the axes of a collimator turned by 90 degrees that many times.
 
