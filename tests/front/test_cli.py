@@ -5,6 +5,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from mlcsim.cli import app
+
 from support import SCENARIOS
 
 SCENARIO = 'machine = "ideal"\ntarget.values = [[1, 2], [3, 4]]\n'
@@ -167,3 +169,9 @@ def test_a_mix_up_gets_the_remedy(cli, words, hint):
     ran = cli(*words)
     assert ran.status == 2
     assert hint in ran.err
+
+
+@pytest.mark.parametrize("name", [command.callback.__name__ for command in app.registered_commands])
+def test_every_command_has_help(cli, name):
+    ran = cli(name, "--help")
+    assert (ran.status, ran.out.split()[:3]) == (0, ["Usage:", "mlcsim", name])
