@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import mlcsim
-from mlc_model.errors import located
+from mlc_model.errors import InputError, located
 from mlcsim.cli import flags
 from mlcsim.cli.terminal import json_text, print_table
 
@@ -16,6 +16,7 @@ _LOG_HELP = "A Varian DynaLog (either file of the pair) or trajectory log, or an
 def log(
     file: Annotated[Path, Argument(metavar="LOG", help=_LOG_HELP)],
     machine: flags.OptionalMachine = None,
+    overrides: flags.Set = None,
     criterion: flags.Criterion = None,
     report: flags.ReportFile = None,
     as_json: flags.Json = False,
@@ -31,7 +32,9 @@ def log(
     flags.announce_compiling()
     flags.protect_inputs([file, machine], [report])
     criteria, delivery = flags.criteria(criterion), mlcsim.read_log(file)
-    linac = machine and mlcsim.load_machine(machine)
+    if overrides and not machine:
+        raise InputError("--set changes a profile; name one with --machine")
+    linac = machine and mlcsim.load_machine(machine, flags.assignments(overrides))
     with located(file):
         result = mlcsim.verify(on_machine(delivery, linac) if linac else delivery, None, criteria)
     samples = sum(len(beam.time_s) for beam in delivery.beams)
@@ -51,6 +54,7 @@ def calibrate(
     files: Annotated[list[Path], Argument(metavar="LOG...", help=_LOG_HELP)],
     machine: flags.Machine,
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
+    overrides: flags.Set = None,
     as_json: flags.Json = False,
 ) -> None:
     """Fit a machine profile to logs.
@@ -63,7 +67,7 @@ def calibrate(
 
     flags.announce_compiling()
     flags.protect_inputs([*files, machine], [out])
-    base, logs = mlcsim.load_machine(machine), {}
+    base, logs = mlcsim.load_machine(machine, flags.assignments(overrides)), {}
     for file in files:
         # Both files of a DynaLog pair are one log.
         pair = file.with_name(file.name[1:]) if file.suffix.lower() == ".dlg" else file

@@ -41,12 +41,14 @@ def study(
     with progress_bar("study"):
         result = mlcsim.run_study(file, out, workers, scheduler)
     if as_json:
-        content = {key: value for key, value in asdict(result).items() if key != "examples"}
-        print(json_text({**content, "csv": str(result.csv), "html": str(result.html)}), end="")
+        print(
+            json_text({**asdict(result), "csv": str(result.csv), "html": str(result.html)}), end=""
+        )
     else:
         failed = result.runs - result.passed - result.errors
+        runs = f"{result.runs} run" + "s" * (result.runs != 1)
         print(
-            f"{result.name}: {result.runs} runs ({result.reused} done before); {result.passed} pass, "
+            f"{result.name}: {runs} ({result.reused} done before); {result.passed} pass, "
             f"{failed} fail, {result.errors} could not be run"
         )
         if len(result.ranking) > 1:
@@ -54,11 +56,7 @@ def study(
                 ["what matters most", "score"],
                 ([r["factor"], f"{r['score']:.2f}"] for r in result.ranking),
             )
-        runs = [(f"{run['input']} on {run['machine']}", run) for run in result.examples]
-        print_list(
-            "threshold",
-            [f"{run['threshold']:.4g} for {name}" for name, run in runs if "threshold" in run],
-        )
-        print_list("error", [f"{name}: {run['error']}" for name, run in runs if "error" in run])
+        print_list("threshold", result.first_thresholds, "more are in the table")
+        print_list("error", result.first_errors, "more are in the table")
         print(f"table: {result.csv}\nreport: {result.html}")
     raise typer.Exit(int(result.errors > 0))

@@ -24,12 +24,13 @@ def verdict(passed: bool, words: tuple[str, str] = ("PASS", "FAIL")) -> str:
     return typer.style(words[not passed], fg="green" if passed else "red", bold=True)
 
 
-def print_list(label: str, lines: Sequence[str]) -> None:
-    """Print the first few lines, and how many more there are."""
+def print_list(label: str, lines: Sequence[str], rest: str = "") -> None:
+    """Print the first few lines, then `rest` or how many more there are."""
     for line in lines[:_MOST_LINES]:
         print(f"{label}: {line}")
     if len(lines) > _MOST_LINES:
-        print(f"{label}: and {len(lines) - _MOST_LINES} more; --json lists them all")
+        rest = rest or f"and {len(lines) - _MOST_LINES} more; --json lists them all"
+        print(f"{label}: {rest}")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

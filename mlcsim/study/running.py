@@ -22,7 +22,8 @@ from verifier.report import FIGURES
 class StudyResult:
     """Counts of runs, the factors by how much they matter, and the files that were written.
 
-    `errors` could not be run at all; `reused` were done before.
+    `errors` could not be run at all; `reused` were done before. `first_errors` and
+    `first_thresholds` put the start of those columns of the CSV into words.
     """
 
     name: str
@@ -31,7 +32,8 @@ class StudyResult:
     errors: int
     reused: int
     ranking: list[dict[str, Any]]
-    examples: list[dict[str, Any]]
+    first_errors: list[str]
+    first_thresholds: list[str]
     csv: Path
     html: Path
 
@@ -75,7 +77,14 @@ def run_study(
     write_study_report(grid.study, summary, folder / "report.html")
     counts = summary.runs, summary.passed, summary.errors, reused
     files = folder / "results.csv", folder / "report.html"
-    return StudyResult(grid.study.name, *counts, summary.ranking(), summary.examples, *files)
+    errors = [f"{summary.label(run)}: {run['error']}" for run in summary.first_errors]
+    search = grid.study.threshold
+    thresholds = [
+        f"{search.key} = {run['threshold']:.4g} for {summary.label(run)}"
+        for run in summary.examples
+        if search and "threshold" in run
+    ]
+    return StudyResult(grid.study.name, *counts, summary.ranking(), errors, thresholds, *files)
 
 
 def _write_table(grid: Grid, journal: Journal, path: Path) -> Summary:

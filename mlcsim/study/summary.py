@@ -44,6 +44,8 @@ class Summary:
         self.runs = self.passed = self.errors = 0
         self.examples: list[dict[str, Any]] = []
         self.troubles: list[dict[str, Any]] = []
+        self.first_errors: list[dict[str, Any]] = []
+        self._factor_names = factor_names
         self.levels: dict[str, list[Any]] = {name: [] for name in factor_names}
         self.tallies: dict[tuple[Any, ...], Tally] = defaultdict(Tally)
 
@@ -51,8 +53,12 @@ class Summary:
         self.runs += 1
         self.passed += bool(result.get("passed"))
         self.errors += "error" in result
-        for kept in (self.examples, *[self.troubles] * (not result.get("passed"))):
-            if len(kept) < _MOST_EXAMPLES:
+        for kept, belongs in (
+            (self.examples, True),
+            (self.troubles, not result.get("passed")),
+            (self.first_errors, "error" in result),
+        ):
+            if belongs and len(kept) < _MOST_EXAMPLES:
                 kept.append({**factors, **result})
         for name, known in list(self.levels.items()):
             if factors[name] not in known:
@@ -67,6 +73,14 @@ class Summary:
                 for k, first in enumerate(at):
                     for second in at[k:]:
                         self.tallies[metric, first, second].add(value)
+
+    def _varies(self, name: str) -> bool:
+        return name not in self.levels or len(self.levels[name]) > 1
+
+    def label(self, run: dict[str, Any]) -> str:
+        """Return a run's input, and its level of each other factor that varies."""
+        varied = (n for n in self._factor_names if n != "input" and self._varies(n))
+        return ", ".join([str(run["input"]), *(f"{name} {run[name]}" for name in varied)])
 
     def tally(
         self, metric: str, first: tuple[str, int], second: tuple[str, int] | None = None

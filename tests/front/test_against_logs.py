@@ -145,3 +145,12 @@ def test_calibration_leaves_alone_what_it_cannot_see():
     result = mlcsim.calibrate(open_field, ideal(mlc__lag_s=0.04))
     assert list(result.fitted) == ["beam.max_dose_rate_mu_min"]
     assert (result.machine.mlc.lag_s, "mlc.lag_s" in result.undetermined) == (0.04, True)
+
+
+def test_a_log_is_mapped_through_the_leaves_that_are_set(logs, cli):
+    def leaked_mu(*words):
+        result = cli("log", logs / "3d.bin", "-m", TRUEBEAM, "--json", *words).json
+        return result["beams"][0]["error_by_cause"]["transmission"]["max_abs_mu"]
+
+    assert leaked_mu("--set", "mlc.transmission=0.03") == pytest.approx(2 * leaked_mu())
+    assert leaked_mu() > 0

@@ -125,4 +125,4 @@ def test_another_package_can_register_a_method(cli, tmp_path, monkeypatch, reque
     (tmp_path / "s.toml").write_text(study)
     result = mlcsim.run_study("s.toml", workers=2)
     assert (result.runs, result.errors, result.passed) == (3, 2, 1)
-    assert "worker died" in result.examples[1]["error"]
+    assert "worker died" in result.first_errors[1]

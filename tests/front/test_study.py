@@ -171,3 +171,15 @@ def test_dask_gives_the_local_results_though_a_worker_is_killed(study, tmp_path)
                 worker.kill()
                 worker.wait()
     assert killed_at[0] < 150
+
+
+def test_an_error_late_in_a_study_is_shown_with_its_factors(cli, tmp_path):
+    text = (
+        'machines = "ideal"\nmethods = "sweep"\nrandom_maps = {count = 40, rows = 1, columns = 1}\n'
+    )
+    text += 'plans = ["wide.json"]\n'
+    (tmp_path / "s.toml").write_text(text + "vary.mlc.max_speed_mm_s = [30, 0.01]")
+    mlcsim.write_plan(mlcsim.Plan((beam([0, 1], [0, 900], [9, 909]),)), tmp_path / "wide.json")
+    ran = cli("study", "s.toml", "--workers", 1)
+    assert ran.status == 1
+    assert "error: plan 1, method as planned, mlc.max_speed_mm_s 0.01: " in ran.out
