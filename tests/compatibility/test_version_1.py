@@ -1,0 +1,109 @@
+"""Files stored by version 1, and programs written against it, keep working."""
+
+import inspect
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+from typer.main import get_command
+
+import mlcsim
+from mlc_io.plan_json import plan_to_json
+from mlcsim import testing
+from mlcsim.cli import app
+from mlcsim.study.journal import Journal
+
+V1 = Path(__file__).with_name("v1")
+
+
+def parameters_of(thing):
+    if isinstance(thing, type) and issubclass(thing, Exception):
+        return []
+    if hasattr(thing, "model_fields"):
+        return list(thing.model_fields)
+    return [p.name for p in inspect.signature(thing).parameters.values() if p.kind != p.VAR_KEYWORD]
+
+
+def interface():
+    """Return the parameters of each public name, and the flags of each command."""
+    names = {
+        f"{module.__name__}.{name}": parameters_of(getattr(module, name))
+        for module in (mlcsim, testing)
+        for name in module.__all__
+    }
+    commands = get_command(app).commands.items()
+    flags = {
+        name: [o for p in c.params for o in p.opts + p.secondary_opts if o[0] == "-"]
+        for name, c in commands
+    }
+    return {"names": names, "flags": flags}
+
+
+def within(old, new):
+    """Return whether all of `old` is still in `new`, which may have more keys."""
+    if isinstance(old, dict):
+        return all(key in new and within(value, new[key]) for key, value in old.items())
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(within, old, new))
+    return old == new
+
+
+def shape(value):
+    if isinstance(value, dict):
+        return {key: shape(each) for key, each in value.items()}
+    return (
+        [shape(each) for each in value if isinstance(each, dict)]
+        if isinstance(value, list)
+        else None
+    )
+
+
+def test_names_parameters_and_flags_are_only_ever_added():
+    released, now = json.loads((V1 / "interface.json").read_text()), interface()
+    for name, parameters in released["names"].items():
+        assert now["names"][name][: len(parameters)] == parameters, name
+    for command, flags in released["flags"].items():
+        assert set(flags) <= set(now["flags"][command]), command
+
+
+def test_a_stored_plan_opens_whole():
+    stored = json.loads((V1 / "plan.json").read_text())
+    del stored["format_version"]
+    assert within(stored, json.loads(plan_to_json(mlcsim.read_plan(V1 / "plan.json"))))
+
+
+def test_an_exported_plan_opens_as_the_same_motion():
+    exported, stored = (mlcsim.read_plan(V1 / name).beams[0] for name in ("plan.dcm", "plan.json"))
+    assert exported.axes() == pytest.approx(stored.axes())
+
+
+def test_a_stored_profile_opens_whole():
+    stored = tomllib.loads((V1 / "profile.toml").read_text())
+    del stored["format_version"]
+    machine = mlcsim.load_machine(V1 / "profile.toml").model_dump()
+    assert within(
+        stored, {**machine, "assumed": list(machine["assumed"]), "fitted": list(machine["fitted"])}
+    )
+
+
+def test_a_stored_scenario_meets_its_expectations_and_its_result_keeps_its_keys():
+    result = mlcsim.run_scenario(V1 / "scenario.toml")
+    assert result.unmet == ()
+    now = json.loads(json.dumps(result.to_dict()))
+    assert within(shape(json.loads((V1 / "result.json").read_text())), shape(now))
+
+
+def test_a_stored_study_runs_and_its_results_open(tmp_path):
+    shutil.copy(V1 / "runs.jsonl", tmp_path)
+    with Journal(tmp_path / "runs.jsonl") as journal:
+        for entry in map(json.loads, (V1 / "runs.jsonl").read_text().splitlines()):
+            assert journal.result(entry["key"]) == entry["result"]
+    result = mlcsim.run_study(V1 / "study.toml", tmp_path, workers=1)
+    columns = [
+        set(path.read_text().splitlines()[0].split(","))
+        for path in (V1 / "results.csv", result.csv)
+    ]
+    assert (result.runs, result.errors) == (6, 0)
+    assert columns[0] <= columns[1]
