@@ -1,10 +1,12 @@
 """Reading a file within limits, decoding its text, and writing one whole or not at all."""
 
 import codecs
+import io
 import locale
 import os
 import re
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +43,13 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     if too_big or len(data) > limit:
         raise InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
     return data
+
+
+def check_unpacked_size(data: bytes, what: str) -> None:
+    """Refuse a zip archive that unpacks to more than a file may hold."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
+            raise InputError(f"the {what} unpacks to over {MAX_FILE_BYTES // 2**20} MiB")
 
 
 def encoding_of(data: bytes) -> str:

@@ -1,13 +1,12 @@
 """Maps in NumPy's .npy and .npz formats."""
 
 import io
-import zipfile
 
 import numpy as np
 
+from mlc_io.files import check_unpacked_size
 from mlc_io.map_options import Matrix
 from mlc_model.errors import InputError
-from mlc_model.limits import MAX_FILE_BYTES
 
 MAGIC = b"\x93NUMPY"
 
@@ -32,14 +31,13 @@ def is_npz(data: bytes) -> bool:
 def matrices_in_npz(data: bytes) -> list[Matrix]:
     """Return the named matrices of an archive; its vectors and scalars are taken for settings."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
+        check_unpacked_size(data, "archive")
         with np.load(io.BytesIO(data), allow_pickle=False) as loaded:
-            arrays = dict(loaded) if unpacked <= MAX_FILE_BYTES else None
+            arrays = dict(loaded)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"not a readable .npz archive; it may be cut short ({error})") from None
-    if arrays is None:
-        raise InputError(f"a file of maps may unpack to {MAX_FILE_BYTES // 2**20} MiB")
     if "voxel_structure" in arrays:
         raise InputError("this is a dose case, not a map; name it in a scenario's [dose] table")
     found = []

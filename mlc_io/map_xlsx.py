@@ -2,15 +2,15 @@
 
 import io
 import warnings
-import zipfile
 from typing import Any
 
 from mlc_io.cells import tidy
+from mlc_io.files import check_unpacked_size
 from mlc_io.map_options import MapOptions, Matrix
 from mlc_io.table import Row, find_matrices
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import check_map_size
-from mlc_model.limits import MAX_FILE_BYTES, MAX_MAP_SIDE
+from mlc_model.limits import MAX_MAP_SIDE
 
 MAGIC = b"PK\x03\x04"
 
@@ -34,9 +34,7 @@ def _sheets(data: bytes) -> list[tuple[str, list[Row]]]:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
-                raise InputError(f"the workbook unpacks to over {MAX_FILE_BYTES // 2**20} MiB")
+        check_unpacked_size(data, "workbook")
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             return [(s.title, _rows(s)) for s in book.worksheets if s.sheet_state == "visible"]

@@ -144,3 +144,12 @@ def test_optimal_fluence_round_trip(cli, tmp_path):
     first, second = (mlcsim.read_fluence(p, max_mu=1) for p in (source, "copy.optimal_fluence"))
     assert second.values == pytest.approx(first.values, abs=1e-9)
     assert np.array_equal(first.y_edges_mm, second.y_edges_mm)
+
+
+def test_an_archive_that_unpacks_to_too_much_is_refused(tmp_path, monkeypatch):
+    np.savez_compressed(tmp_path / "a.npz", fluence=np.zeros((50, 50)))
+    openpyxl.Workbook().save(tmp_path / "b.xlsx")
+    monkeypatch.setattr("mlc_io.files.MAX_FILE_BYTES", 1000)
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="unpacks to over"):
+            mlcsim.read_fluence(path)
