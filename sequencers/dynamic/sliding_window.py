@@ -42,7 +42,9 @@ def sliding_window(rows: FluenceMap, machine: Machine, options: Options) -> Traj
         )
         closing = earliest_closing(values, np.append(0, crossing_mu), coupling, early_start=True)
         total_mu = float((closing + crossing_mu)[passed].max())
-    mu, left, right = swept_tips(closing - values, closing, edges, total_mu, machine)
+    mu, left, right = swept_tips(
+        closing - values, closing, edges, total_mu, machine, shuts_gap=mlc.min_gap_mm > 0
+    )
     left += tip_offset_mm
     right = kept_clear(left, right - tip_offset_mm, needed_gap_mm(mu, left, machine), mlc.icc)
     low, high = _working_ranges(lit, edges, machine, tip_offset_mm)

@@ -16,20 +16,25 @@ def mu_per_mm(machine: Machine) -> float:
 
 
 def swept_tips(
-    opening: Floats, closing: Floats, edges_mm: Floats, total_mu: float, machine: Machine
+    opening: Floats,
+    closing: Floats,
+    edges_mm: Floats,
+    total_mu: float,
+    machine: Machine,
+    shuts_gap: bool = False,
 ) -> tuple[Floats, Floats, Floats]:
     """Return `mu[point]`, and left and right tips as `[point, row]`, of a left-to-right sweep.
 
     The leading leaf sets off across each bixel at its `opening` MU and the trailing leaf at its
     `closing` MU. Both cross at top speed and wait at the far edge, so each point of the bixel
-    gets just the difference. Before and after, they run on beyond the map.
+    gets just the difference. Before and after, they run on beyond the map. `shuts_gap` adds the
+    points at which a waiting pair changes its gap, as `needed_gap_mm` has it.
     """
     paths = [
         [_path(row, edges_mm, mu_per_mm(machine)) for row in times] for times in (closing, opening)
     ]
     events = [path[0] for bank in paths for path in bank]
-    # A pair that waits needs points at which to shut its gap and to open it again.
-    for way_mm in (0.0, machine.mlc.min_gap_mm) if machine.mlc.min_gap_mm else ():
+    for way_mm in (0.0, machine.mlc.min_gap_mm) if shuts_gap else ():
         way_mu = (_rest_mm(machine) + way_mm) * mu_per_mm(machine)
         events += [at[2:-2] + np.resize([way_mu, -way_mu], len(at) - 4) for at, _ in paths[0]]
     mu = _control_mu(np.concatenate(events), total_mu, machine)
