@@ -12,10 +12,12 @@ from mlc_model.delivery import BeamDelivery
 from mlc_model.dose_case import DoseCase
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam
-from simulator.fluence import Aperture, Head
+from simulator.fluence import Aperture, Head, plan_fluence
 
 _DVH_LEVELS = 101
 _SAME_ANGLE_DEG = 0.6
+_ANY_PIXEL_MM = 100.0
+"""The integral of fluence is exact on any grid, and quickest on a coarse one."""
 _MEASURES: dict[str, Callable[[Floats], Any]] = {
     "min_gy": np.min,
     "max_gy": np.max,
@@ -100,14 +102,15 @@ def judge_dose(
     for delivery in beams:
         for number, start_mu, end_mu in _shares(delivery.planned, case):
             grid, index = case.grid(number)
-            for total, beam in ((planned, delivery.planned), (delivered, delivery.actual)):
-                aperture = Aperture(_part(beam, start_mu, end_mu))
-                total[index[index >= 0]] += aperture.fluence(
-                    grid.x_edges_mm, grid.y_edges_mm, head
-                )[index >= 0]
-            opened = aperture.fluence(grid.x_edges_mm, grid.y_edges_mm)
-            counted_mu_mm2 += opened[index >= 0].sum() * case.bixel_mm**2
-    whole_mu_mm2 = sum(_integral_mu_mm2(delivery.actual) for delivery in beams)
+            x, y, known = grid.x_edges_mm, grid.y_edges_mm, index >= 0
+            meant, actual = (
+                Aperture(_part(beam, start_mu, end_mu))
+                for beam in (delivery.planned, delivery.actual)
+            )
+            planned[index[known]] += meant.fluence(x, y, head)[known]
+            delivered[index[known]] += actual.fluence(x, y, head)[known]
+            counted_mu_mm2 += actual.fluence(x, y)[known].sum() * case.bixel_mm**2
+    whole_mu_mm2 = sum(plan_fluence(each.actual, _ANY_PIXEL_MM).integral_mu_mm2 for each in beams)
     uncounted = max(0.0, 100 * (1 - counted_mu_mm2 / whole_mu_mm2)) if whole_mu_mm2 else 0.0
     doses = case.matrix @ planned, case.matrix @ delivered
     limits = [gy for goal in goals.values() for gy in goal.limits.values()]
@@ -124,13 +127,6 @@ def judge_dose(
                 GoalResult(name, key, limit, before, after, excess <= tolerance_gy + 1e-6)
             )
     return DoseReport(case, tuple(results), *doses, tolerance_gy, float(uncounted))
-
-
-def _integral_mu_mm2(beam: Beam) -> float:
-    aperture = Aperture(beam)
-    x0, x1, y0, y1 = aperture.box()
-    x, y = np.array([x0 - 1, x1 + 1]), np.array([y0 - 1, y1 + 1])
-    return float(aperture.fluence(x, y)[0, 0] * np.ptp(x) * np.ptp(y))
 
 
 def _shares(beam: Beam, case: DoseCase) -> Iterator[tuple[int, float, float]]:

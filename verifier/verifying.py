@@ -106,7 +106,9 @@ def _verify_beam(
     gamma, passing = _gamma(maps, maps.target.values if strict else maps.achievable, criteria)
     target_passing = None
     if target:
-        gamma, target_passing = _gamma(maps, maps.target.values, criteria)
+        gamma, target_passing = (
+            (gamma, passing) if strict else _gamma(maps, maps.target.values, criteria)
+        )
     bixel_edges = maps.target.x_edges_mm if target else None
     if recipe:
         bixel_edges = np.array(recipe.x_edges_mm)
