@@ -37,7 +37,8 @@ def print_summary(report: Report, title: str, simulated: Report | None = None) -
     machine = f" on {report.machine.name}" if report.machine else ""
     typer.echo(f"{verdict(report.passed)}  {title}{machine}")
     lines = [("Method", wording.method(beam)) for beam in report.beams[:1]]
-    lines += wording.headline(report)
+    for label, figure, remark in wording.headline(report):
+        lines += [(label, f"{figure} ({remark})" if remark else figure)]
     if len(report.beams) == 1:
         beam = report.beams[0]
         lines += [

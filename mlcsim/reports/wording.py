@@ -32,49 +32,45 @@ def number(value: float | None, digits: int = 2) -> str:
     return "0" if text == "-0" else text
 
 
-def headline(report: Report) -> list[tuple[str, str]]:
-    """Return the plan's main figures as (label, text)."""
+def headline(report: Report) -> list[tuple[str, str, str]]:
+    """Return the plan's main figures as (label, figure, remark). A remark may be empty."""
     unit, criteria = "MU" if report.absolute_mu else "%", report.criteria
-    bound = f" (lower bound {number(report.tnmu_lower_bound)})" * report.has_target
+    bound = f"lower bound {number(report.tnmu_lower_bound)}" * report.has_target
     gamma = f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm"
-    figures = {
-        "TNMU": f"{number(report.tnmu)} MU{bound}" if report.absolute_mu else "not in the log",
-        "Segments": "dynamic" if report.ns is None else str(report.ns),
-        "TGI": "" if report.tgi is None else f"{number(report.tgi, 1)} {unit}",
-        "Delivery time": f"{number(report.delivery_time_s)} s",
-        "Between beams": f"{number(report.between_beams_s, 1)} s" * bool(report.between_beams_s),
-        gamma: _gamma_passing(report),
-    }
+    between = f"{number(report.between_beams_s, 1)} s" * bool(report.between_beams_s)
+    figures = [
+        ("TNMU", f"{number(report.tnmu)} MU", bound)
+        if report.absolute_mu
+        else ("TNMU", "not in the log", ""),
+        ("Segments", "dynamic" if report.ns is None else str(report.ns), ""),
+        ("TGI", "" if report.tgi is None else f"{number(report.tgi, 1)} {unit}", ""),
+        ("Delivery time", f"{number(report.delivery_time_s)} s", ""),
+        ("Between beams", between, ""),
+        (gamma, f"{number(report.gamma_pass_percent, 1)}% pass", _bare_gamma(report)),
+    ]
     # A plan judged by itself answers only for what the machine's motion changed.
     errors = [
         (
             beam.max_abs_error_mu
             if report.has_target
             else beam.error_by_cause["dynamics"]["max_abs_mu"],
-            beam,
+            beam.target_max_mu,
         )
         for beam in report.beams
     ]
     if errors:
-        error, beam = max(errors, key=lambda each: each[0])
-        share = (
-            f" ({number(100 * error / beam.target_max_mu, 1)}% of the peak)"
-            if beam.target_max_mu
-            else ""
-        )
-        figures["Largest error" if report.has_target else "Motion error"] = (
-            f"{number(error)} {unit}{share}"
-        )
-    return [(label, text) for label, text in figures.items() if text]
+        error, peak = max(errors, key=lambda each: each[0])
+        share = f"{number(100 * error / peak, 1)}% of the peak" if peak else ""
+        label = "Largest error" if report.has_target else "Motion error"
+        figures.append((label, f"{number(error)} {unit}", share))
+    return [each for each in figures if each[1]]
 
 
-def _gamma_passing(report: Report) -> str:
-    """Return the pass rate that decides and, where that makes allowances, the one that makes none."""
-    text = f"{number(report.gamma_pass_percent, 1)}% pass"
+def _bare_gamma(report: Report) -> str:
+    """Return the pass rate with no allowance, if it is not the one that decides."""
     bare = min((b.target_gamma_pass_percent or 0.0 for b in report.beams), default=100.0)
-    if report.has_target and abs(bare - report.gamma_pass_percent) >= 0.05:
-        text += f" ({number(bare, 1)}% with no allowance)"
-    return text
+    differs = report.has_target and abs(bare - report.gamma_pass_percent) >= 0.05
+    return f"{number(bare, 1)}% with no allowance" if differs else ""
 
 
 def cause_title(key: str) -> str:
