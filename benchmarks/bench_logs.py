@@ -12,7 +12,7 @@ from mlc_io.logs import dynalog
 from mlc_model.arrays import runs
 from mlc_model.delivery import Activity, BeamDelivery
 from simulator.log_replay import followed
-from verifier.delivery_metrics import LeafErrors, leaf_positions
+from verifier.metrics.delivery import LeafErrors, leaf_positions
 
 TRUEBEAM, CLINAC = "truebeam-millennium120", "clinac-millennium120"
 

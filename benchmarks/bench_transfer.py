@@ -9,7 +9,7 @@ import mlcsim
 from benchmarks.harness import Figure, data_file, timed
 from mlcsim.plan_transfer.beams import with_leaves_along_x
 from simulator.fluence import Head
-from verifier.planar import PlanarComparison, compare_beams
+from verifier.fluence.planar import PlanarComparison, compare_beams
 from verifier.rules import broken_rules
 
 MACHINES = ("truebeam-millennium120", "elekta-agility", "halcyon")

@@ -9,8 +9,8 @@ import numpy as np
 import mlcsim
 from benchmarks.harness import Figure, ask_peer, best_time, data_file, public_maps
 from simulator.fluence import Head
-from verifier.placement import place
-from verifier.planar import compare_with_map
+from verifier.fluence.placement import place
+from verifier.fluence.planar import compare_with_map
 
 PLANS = {
     "Sliding window": "plans/varian_m120_sliding_dicompyler.dcm",

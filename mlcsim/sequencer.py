@@ -19,7 +19,7 @@ from sequencers.pipeline.map_to_plan import map_to_plan
 
 if TYPE_CHECKING:
     from sequencers.direct.problem import Outcome
-    from verifier.planar import PlanarComparison
+    from verifier.fluence.planar import PlanarComparison
 
 
 def sequence(
@@ -95,7 +95,7 @@ def sequence(
 def _is_on_target(machine: Machine, beam: Beam, target: FluenceMap) -> bool:
     """Return whether a beam, as planned, gives a map through the machine's head."""
     from simulator.fluence import Head
-    from verifier.planar import compare_with_map
+    from verifier.fluence.planar import compare_with_map
 
     assert beam.recipe is not None
     placed = lined_up(target.seen_from_collimator(beam.recipe.quarter_turns), machine)
@@ -115,7 +115,7 @@ def _whole(levels: Any) -> int | None:
 def outcome_of(planar: "PlanarComparison", delivery: BeamDelivery) -> "Outcome":
     """Return the figures by which a direct method judges a delivered beam."""
     from sequencers.direct.problem import Outcome
-    from verifier.patches import gross_patch
+    from verifier.fluence.patches import gross_patch
 
     return Outcome(
         on_target=planar.on_target and delivery.interlock is None and gross_patch(planar) is None,
@@ -131,7 +131,7 @@ def _replay(beam: Beam, target: FluenceMap, machine: Machine) -> "Outcome":
     # Imported here, so that the other methods need not load the simulator and the verifier.
     from simulator.fluence import Head
     from simulator.replay import simulate
-    from verifier.planar import compare_with_map
+    from verifier.fluence.planar import compare_with_map
 
     (delivery,) = simulate(Plan((beam,)), machine).beams
     return outcome_of(compare_with_map(delivery.actual, Head.of(machine), target), delivery)

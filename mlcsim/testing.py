@@ -15,8 +15,8 @@ and a machine:
 
 from mlc_model.segments import BrokenRule
 from mlcsim.check.claims import all_dynamic_properties, all_properties, fewest_segments
-from verifier.plan_properties import keeps_rules, on_target
-from verifier.properties import (
+from mlcsim.check.plan_properties import keeps_rules, on_target
+from mlcsim.check.properties import (
     clean_replay,
     exact_sum,
     invariant_optimum,
@@ -24,7 +24,7 @@ from verifier.properties import (
     legal_apertures,
     no_collision,
 )
-from verifier.strategies import (
+from mlcsim.check.strategies import (
     clinical_like,
     dynamic_cases,
     fluence_maps,

@@ -13,21 +13,21 @@ from mlc_model.delivery import BeamDelivery, Violation
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from verifier.beam_report import BeamReport
-from verifier.comparison import Comparison
 from verifier.criteria import Criteria
-from verifier.delivery_metrics import (
+from verifier.fluence.checks import FluenceChecks
+from verifier.fluence.comparison import Comparison
+from verifier.fluence.gamma import gamma_pass_percent
+from verifier.metrics.delivery import (
     LeafErrors,
     limiting_leaves,
     mean_dose_rate_mu_min,
     time_budget,
 )
-from verifier.diagnosis import diagnose
-from verifier.fluence_checks import FluenceChecks
-from verifier.gamma import gamma_pass_percent
-from verifier.plan_metrics import beam_tgi, segment_count
+from verifier.metrics.plan import beam_tgi, segment_count
 from verifier.rules import broken_rules, unusual
-from verifier.tracking import Tracking
-from verifier.tracking_criteria import tracking_warnings
+from verifier.tracking.axes import Tracking
+from verifier.tracking.criteria import tracking_warnings
+from verifier.tracking.diagnosis import diagnose
 from verifier.verdict import allowance_used, missed_criteria
 
 Figures = dict[str, Any]

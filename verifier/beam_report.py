@@ -8,12 +8,12 @@ from typing import Any
 from mlc_model.arrays import Floats
 from mlc_model.critical_path import CriticalPath
 from mlc_model.delivery import BeamDelivery, Violation
-from verifier.comparison import Comparison
-from verifier.complexity import Complexity, complexity
-from verifier.gamma import gamma_index
-from verifier.planar import PlanarComparison
-from verifier.tracking import Tracking
-from verifier.underdose import Underdose, underdose
+from verifier.fluence.comparison import Comparison
+from verifier.fluence.gamma import gamma_index
+from verifier.fluence.planar import PlanarComparison
+from verifier.fluence.underdose import Underdose, underdose
+from verifier.metrics.complexity import Complexity, complexity
+from verifier.tracking.axes import Tracking
 
 _NOT_IN_JSON = {"json": False}
 

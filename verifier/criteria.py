@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field
 
 from mlc_io.schema import Limit, NonNegative, Positive
-from verifier.tracking_criteria import TrackingCriteria
+from verifier.tracking.criteria import TrackingCriteria
 
 Percent = Annotated[float, Field(ge=0, le=100)]
 

@@ -12,7 +12,7 @@ from verifier.beam_report import BeamReport, longest_activity
 from verifier.criteria import Criteria
 
 if TYPE_CHECKING:
-    from verifier.dose import DoseReport
+    from verifier.metrics.dose import DoseReport
 
 __all__ = ["FIGURES", "MORE_FIGURES", "RESULT_VERSION", "BeamReport", "Report"]
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from mlc_model.plan import Beam
 from verifier.beam_report import BeamReport
-from verifier.comparison import CAUSE_NAMES
 from verifier.criteria import Criteria
-from verifier.fluence_checks import FluenceChecks
-from verifier.off_target import agreement, how_far_off, in_sector
-from verifier.patches import Patch
-from verifier.planar import PlanarComparison
-from verifier.tracking_criteria import missed_tracking
+from verifier.fluence.checks import FluenceChecks
+from verifier.fluence.comparison import CAUSE_NAMES
+from verifier.fluence.off_target import agreement, how_far_off, in_sector
+from verifier.fluence.patches import Patch
+from verifier.fluence.planar import PlanarComparison
+from verifier.tracking.criteria import missed_tracking
 
 _ROUNDING = 1e-9
 

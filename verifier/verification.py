@@ -11,7 +11,7 @@ from mlc_model.fluence_map import FluenceMap
 from simulator.fluence import Head
 from verifier.beam_measures import report_beam
 from verifier.criteria import Criteria
-from verifier.fluence_checks import check_fluence
+from verifier.fluence.checks import check_fluence
 from verifier.report import Report
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def verify(
 
     dose = None
     if case is not None:
-        from verifier.dose import judge_dose  # It needs SciPy, which is slow to import.
+        from verifier.metrics.dose import judge_dose  # It needs SciPy, which is slow to import.
 
         parsed, tolerance = parse_goals(goals) if goals else {}, criteria.dose_tolerance_percent
         dose = judge_dose(delivery.beams, case, parsed, Head.of(machine), tolerance)

@@ -15,7 +15,7 @@ from machine_profiles.lookup import load_machine
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats, Ints
 from mlc_model.fluence_map import FluenceMap
-from verifier.strategies import (
+from mlcsim.check.strategies import (
     FIELD_BIXELS_MM,
     FIELD_LEVEL_MU,
     HEAD_FEATURES,

@@ -13,8 +13,14 @@ from mlc_model.arrays import Ints
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
 from mlc_model.segments import BrokenRule, Sequencer, mu_tolerance, segments_of, told_about_icc
-from verifier.plan_properties import on_target, rules_broken_by
-from verifier.properties import clean_replay, exact_sum, invariant_optimum, least_tnmu, no_collision
+from mlcsim.check.plan_properties import on_target, rules_broken_by
+from mlcsim.check.properties import (
+    clean_replay,
+    exact_sum,
+    invariant_optimum,
+    least_tnmu,
+    no_collision,
+)
 
 DynamicSequencer = Callable[[FluenceMap, Machine], Plan]
 

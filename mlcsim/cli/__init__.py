@@ -16,12 +16,14 @@ from mlcsim.cli import (
     calibrate,
     check,
     comparisons,
+    fluence,
     logs,
     machines,
-    plans,
     scenarios,
+    sequence,
     studies,
     transfer,
+    verify,
 )
 from mlcsim.name_clashes import name_clash
 
@@ -38,10 +40,10 @@ app = typer.Typer(
 for command in (
     scenarios.demo,
     scenarios.run,
-    plans.sequence,
-    plans.verify,
+    sequence.sequence,
+    verify.verify,
     transfer.transfer,
-    plans.fluence,
+    fluence.fluence,
     comparisons.compare,
     comparisons.tradeoff,
     studies.study,

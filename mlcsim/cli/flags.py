@@ -23,6 +23,13 @@ _COMPILING = (
 _MACHINE_HELP = "A name from 'mlcsim machines', or a profile file."
 
 Map = Annotated[Path, Argument(metavar="MAP", help="A map file, or a plan whose fluence to take.")]
+Maps = Annotated[
+    list[Path],
+    Argument(
+        metavar="MAP",
+        help="Map files, a matRad workspace, or a plan whose fluence to take. Each map is a beam.",
+    ),
+]
 Machine = Annotated[str, Option("--machine", "-m", metavar="M", help=_MACHINE_HELP)]
 OptionalMachine = Annotated[str | None, Option("--machine", "-m", metavar="M", help=_MACHINE_HELP)]
 Set = Annotated[

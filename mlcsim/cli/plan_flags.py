@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+import mlcsim
 from mlc_model.errors import InputError
 from mlcsim.cli import flags
 
 if TYPE_CHECKING:
     from mlc_io.plans.selection import GivenMu
+    from mlc_model.delivery import Delivery
     from mlc_model.fluence_map import FluenceMap
     from mlc_model.plan import Plan
     from verifier.report import Report
@@ -120,3 +122,31 @@ def export(
     flags.protect_inputs(inputs, plan_paths(plan, out))
     notes = write_plan(plan, out, template, machine_name=machine_name)
     return replace(report, notes=(*report.notes, *notes))
+
+
+def check_weights(path: Path | None, map_files: Sequence[Path]) -> None:
+    """Refuse --weights where it cannot be written, before any long work is done for it."""
+    if path is None:
+        return
+    from mlc_io.maps.matrad import weights_suffix
+
+    weights_suffix(path)
+    if len(map_files) != 1 or map_files[0].suffix.lower() != ".mat":
+        raise InputError("--weights needs one matRad workspace (.mat) as the map")
+
+
+def write_weights(path: Path | None, delivery: "Delivery", map_files: Sequence[Path]) -> None:
+    """Write the file of --weights, if that was given."""
+    if path is None:
+        return
+    from mlc_io.maps import matrad
+    from mlcsim.bixel_weights import delivered_weights
+
+    matrad.write_weights(delivered_weights(delivery, map_files[0]), path)
+
+
+def write_control_points(path: Path | None, result: "Report") -> None:
+    """Write the file of --control-points, if that was given."""
+    if path is None:
+        return
+    mlcsim.write_control_points(result, path)

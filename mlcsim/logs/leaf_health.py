@@ -13,7 +13,7 @@ from mlc_model.arrays import Floats, Ints, runs
 from mlc_model.compiled import kernel
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.plan import Beam
-from verifier.delivery_metrics import LeafErrors, leaf_positions
+from verifier.metrics.delivery import LeafErrors, leaf_positions
 
 SECTOR_DEG = 30
 SECTORS = 360 // SECTOR_DEG

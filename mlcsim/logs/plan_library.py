@@ -18,7 +18,7 @@ from mlc_model.log_record import LogFormat
 from mlc_model.plan import Beam, Plan
 from mlcsim.logs.beam_fit import MOST_MISMATCH_MM
 from mlcsim.logs.plan_match import Match, format_of, match_beams, treatment_beams
-from verifier.plan_offsets import shaping_leaves
+from verifier.tracking.plan_offsets import shaping_leaves
 
 _PLANS_IN_MEMORY = 16
 _MOST_PLANS_TRIED = 24

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from verifier.report import BeamReport
-from verifier.tracking import FIGURES as TRACKING_FIGURES
+from verifier.tracking.axes import FIGURES as TRACKING_FIGURES
 
 _REPORT_FIGURES = (
     "delivered_mu",

@@ -21,7 +21,7 @@ from sequencers.direct.refit import Original, field_of, refitted
 from sequencers.pipeline.map_to_plan import at_dose_rate_of
 from simulator.fluence import Aperture, Head
 from simulator.replay import simulate
-from verifier.planar import compare_beams
+from verifier.fluence.planar import compare_beams
 from verifier.rules import broken_rules
 
 _CLOSE_PERCENT = 98.0

@@ -13,9 +13,9 @@ from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam
 from mlcsim.reports.moments import beam_on_s, control_point_times
-from verifier.complexity import aperture_measures
-from verifier.delivery_metrics import LeafErrors
-from verifier.plan_metrics import segments
+from verifier.metrics.complexity import aperture_measures
+from verifier.metrics.delivery import LeafErrors
+from verifier.metrics.plan import segments
 from verifier.report import BeamReport, Report
 
 Columns = dict[str, Any]

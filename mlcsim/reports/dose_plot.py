@@ -3,7 +3,7 @@
 from matplotlib.lines import Line2D
 
 from mlcsim.reports.page import embedded, new_figure, plot_style
-from verifier.dose import DoseReport
+from verifier.metrics.dose import DoseReport
 
 _GOAL_MARKS = {"min_gy": (100, ">"), "max_gy": (0, "<")}
 """The volume in percent at which a limit is marked, and the marker. A mean has no such place."""

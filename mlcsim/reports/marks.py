@@ -9,7 +9,7 @@ from mlc_model.arrays import Floats
 from mlc_model.delivery import Episode, Violation
 from mlc_model.plan import Beam, Leaf
 from mlcsim.reports.moments import beam_on_s, control_point_times
-from verifier.delivery_metrics import LeafErrors
+from verifier.metrics.delivery import LeafErrors
 from verifier.report import BeamReport
 
 _NOTICEABLE_MM = 0.05

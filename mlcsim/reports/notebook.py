@@ -6,8 +6,8 @@ from mlcsim.reports.colours import picture_url
 from mlcsim.reports.page import draw_map, embedded, new_figure, plot_style, render
 from mlcsim.reports.verification import report_html
 from simulator.fluence import plan_fluence
-from verifier.complexity import complexity
-from verifier.plan_metrics import segment_count
+from verifier.metrics.complexity import complexity
+from verifier.metrics.plan import segment_count
 from verifier.report import Report
 
 _THUMBNAIL_PIXEL_MM = 2.0

@@ -10,8 +10,8 @@ from mlc_model.delivery import Activity, BeamDelivery
 from mlcsim.reports.marks import Mark
 from mlcsim.reports.moments import beam_on_s, control_point_times, dose_rate
 from mlcsim.reports.packing import pack, packed_bytes
-from verifier.delivery_metrics import LeafErrors
-from verifier.plan_metrics import segments
+from verifier.metrics.delivery import LeafErrors
+from verifier.metrics.plan import segments
 from verifier.report import BeamReport
 
 # Positions are rounded to these many mm, and angles to these many degrees.

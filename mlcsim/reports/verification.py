@@ -14,7 +14,7 @@ from mlcsim.reports.page import render
 from mlcsim.reports.replay_data import replay_data, simulated_rate_data
 from mlcsim.reports.script_bundle import d3_script, report_script
 from mlcsim.reports.wording import ACTIVITY_NAMES, mu_unit
-from verifier.delivery_metrics import LeafErrors
+from verifier.metrics.delivery import LeafErrors
 from verifier.report import Report
 
 # The room for all beams together. It keeps a report small enough to send by mail.

@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 from sequencers.catalogue.methods import BUILT_IN
-from verifier.comparison import CAUSE_NAMES
-from verifier.off_target import CAUSES, agreement, how_far_off
+from verifier.fluence.comparison import CAUSE_NAMES
+from verifier.fluence.off_target import CAUSES, agreement, how_far_off
 from verifier.report import BeamReport, Report
 
 if TYPE_CHECKING:
-    from verifier.dose import GoalResult
+    from verifier.metrics.dose import GoalResult
 
 TRANSFER = "transfer"
 """Stands for the method of a beam that was moved from another machine."""

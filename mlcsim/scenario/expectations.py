@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from mlc_io.schema import Settings
-from verifier.off_target import how_far_off
+from verifier.fluence.off_target import how_far_off
 from verifier.report import FIGURES, MORE_FIGURES, Report
 
 

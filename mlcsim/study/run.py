@@ -20,7 +20,7 @@ from sequencers.catalogue.options import Options
 from simulator.faults import KEYS_OF, Fault
 from simulator.replay import simulate
 from verifier.criteria import Criteria
-from verifier.off_target import CAUSES
+from verifier.fluence.off_target import CAUSES
 from verifier.report import FIGURES, Report
 from verifier.verification import verify
 

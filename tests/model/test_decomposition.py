@@ -3,7 +3,7 @@ from itertools import combinations
 from hypothesis import given
 
 import mlcsim
-from verifier.strategies import matrices
+from mlcsim.check.strategies import matrices
 
 
 @given(matrices())

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 
 from mlcsim import FluenceMap, InputError
-from verifier.strategies import fluence_maps
+from mlcsim.check.strategies import fluence_maps
 
 
 def test_resampling_weights_rows_by_their_overlap():

@@ -4,7 +4,7 @@ from hypothesis import given
 
 import mlcsim
 from mlcsim import decompose
-from verifier.strategies import matrices
+from mlcsim.check.strategies import matrices
 
 
 @given(matrices(8, 8, 12))

@@ -9,12 +9,12 @@ from scipy.optimize import approx_fprime
 import mlcsim
 from mlc_model.beam_settings import BeamSettings
 from mlcsim import FluenceMap, InputError
+from mlcsim.check.strategies import fluence_maps, machines
 from sequencers.catalogue.options import Options
 from sequencers.dynamic.craft_balvert.problem import pose
 from sequencers.dynamic.craft_balvert.squared_error import new_gradient, squared_error
 from sequencers.geometry.leaf_rows import onto_leaf_rows
 from sequencers.pipeline.dynamic_beam import overhead_s
-from verifier.strategies import fluence_maps, machines
 
 from support import data, deliver, ideal
 

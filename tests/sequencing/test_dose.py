@@ -12,9 +12,9 @@ from benchmarks.bench_dose import GOALS, REFERENCE
 from mlc_io.dose.goals import parse_goals
 from mlc_model.beam_settings import BeamSettings
 from mlcsim import InputError, optimize_dose
+from mlcsim.check.strategies import fluence_maps, machines
 from sequencers.dose.dose_model import DoseModel
 from sequencers.dose.fields import fields_of
-from verifier.strategies import fluence_maps, machines
 
 from support import beam, data, deliver, ideal
 

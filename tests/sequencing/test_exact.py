@@ -11,12 +11,12 @@ from scipy.optimize import linear_sum_assignment
 
 import mlcsim
 from mlcsim import decompose
+from mlcsim.check.strategies import matrices, random_matrices
 from sequencers.static import kalinowski
 from sequencers.static.exact.assignment import match_for_overlap
 from sequencers.static.exact.lanes import Lanes
 from sequencers.static.exact.partitions import partitions_up_to
 from sequencers.static.highs import Solver
-from verifier.strategies import matrices, random_matrices
 
 from support import data, deliver
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import mlcsim
 from mlcsim import FluenceMap, InputError
-from verifier.strategies import fluence_maps, machines
+from mlcsim.check.strategies import fluence_maps, machines
 
 from support import data, deliver
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import mlcsim
 from mlcsim import testing
+from mlcsim.check.strategies import matrices
 from sequencers.static.kalinowski import kalinowski_until
-from verifier.strategies import matrices
 
 
 @pytest.mark.parametrize("method", ["sweep", "kalinowski"])

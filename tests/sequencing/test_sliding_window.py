@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import mlcsim
 from benchmarks.harness import public_maps
 from mlcsim import FluenceMap
-from verifier.strategies import fluence_maps, machines
+from mlcsim.check.strategies import fluence_maps, machines
 
 from support import data, deliver, ideal
 

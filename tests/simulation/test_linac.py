@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mlcsim
-from verifier.strategies import machines
+from mlcsim.check.strategies import machines
 
 from support import beam, ideal, replay, rules
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mlcsim
-from verifier.complexity import aperture_measures, complexity
+from verifier.metrics.complexity import aperture_measures, complexity
 
 from support import beam, data, replay
 

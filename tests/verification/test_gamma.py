@@ -3,7 +3,7 @@ import pytest
 
 from mlc_model.arrays import centres
 from mlcsim import FluenceMap
-from verifier.gamma import gamma_index
+from verifier.fluence.gamma import gamma_index
 
 from support import peer
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 import mlcsim
 from mlc_model.arrays import centres
 from mlcsim import FluenceMap, Layer
-from verifier.planar_gamma import blurred, gamma_failures
+from verifier.fluence.planar_gamma import blurred, gamma_failures
 
 from support import beam, deliver, peer, replay
 

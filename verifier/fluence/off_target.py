@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from verifier.planar import PlanarComparison
+from verifier.fluence.planar import PlanarComparison
 
 _FIT_TO_THE_HEAD = "sequence with --method best, which fits the plan to this head"
 

@@ -7,7 +7,7 @@ import numpy as np
 from mlc_model.arrays import Floats, centres
 from mlc_model.fluence_map import FluenceMap
 from simulator.fluence import Aperture, Head, enclosing, pixel_grid
-from verifier.fitted_target import FittedTarget
+from verifier.fluence.fitted_target import FittedTarget
 
 OWN_FLUENCE_PIXEL_MM = 1.0
 _OWN_FLUENCE_MARGIN_MM = 2.0

@@ -11,7 +11,7 @@ from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery
 from mlc_model.dose_case import DoseCase
 from simulator.fluence import OPAQUE, Head, plan_fluence
-from verifier.bixel_fluence import on_bixels, part, shares
+from verifier.metrics.bixel_fluence import on_bixels, part, shares
 
 _DVH_LEVELS = 101
 _DVH_HEADROOM = 1.03

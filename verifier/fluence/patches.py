@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlc_model.arrays import centres
-from verifier.planar import PlanarComparison
+from verifier.fluence.planar import PlanarComparison
 
 _FAINT_DEPTH_FACTOR = 0.5
 _GROSS_DEPTH_FACTOR = 2

@@ -16,10 +16,10 @@ from mlc_model.arrays import Bools, Floats
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from simulator.fluence import OPAQUE, Aperture, Box, Head, enclosing, pixel_grid
-from verifier.aim import AimError, aim_against_beam
 from verifier.criteria import Criteria
-from verifier.planar_gamma import BLUR_REACH_SIGMAS, blurred, gamma_failures
-from verifier.sectors import in_sectors, is_arc, sector_bounds
+from verifier.fluence.planar_gamma import BLUR_REACH_SIGMAS, blurred, gamma_failures
+from verifier.fluence.sectors import in_sectors, is_arc, sector_bounds
+from verifier.tracking.aim import AimError, aim_against_beam
 
 PIXEL_MM = 1.0
 _MOST_PIXELS_A_SIDE = 1000
@@ -177,7 +177,7 @@ def compare_with_map(
     """Compare a planned or delivered beam, through a head, with a map.
 
     The map must be in the beam's collimator axes and lined up with the leaves already, as
-    `verifier.placement.place` returns it.
+    `verifier.fluence.placement.place` returns it.
     """
     criteria, aperture = criteria or Criteria(), _aperture(beam)
     grid = _grid_around([target.lit_box(), aperture.box()], criteria)

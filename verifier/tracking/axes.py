@@ -10,8 +10,8 @@ from mlc_model.arrays import Floats
 from mlc_model.axes import Axis
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.log_record import LogFormat
-from verifier.delivery_metrics import LeafErrors
-from verifier.plan_offsets import offsets_from_plan
+from verifier.metrics.delivery import LeafErrors
+from verifier.tracking.plan_offsets import offsets_from_plan
 
 NARROW_FIELD_MM = 5.0
 """The fluence of a field no wider than this is mostly the rounding of its leaves' positions."""

@@ -15,8 +15,8 @@ from mlc_model.arrays import Floats, centres, merged_edges
 from mlc_model.fluence_map import FluenceMap, line_up_move
 from mlc_model.plan import Beam
 from simulator.fluence import Aperture, Head, enclosing
-from verifier.fitted_target import leaf_edges_mm
-from verifier.levels import miss_mu_mm2, nearest_levels
+from verifier.fluence.fitted_target import leaf_edges_mm
+from verifier.fluence.levels import miss_mu_mm2, nearest_levels
 
 SAME_ANGLE_DEG = 0.05
 _CLEAR_WIN = 0.5

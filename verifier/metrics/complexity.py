@@ -7,7 +7,7 @@ import numpy as np
 
 from mlc_model.arrays import Bools, Floats, centres
 from mlc_model.plan import STILL_MM, Beam
-from verifier.openings import row_openings
+from verifier.fluence.openings import row_openings
 
 _LEAST_ARC_DEG = 1.0
 """A gantry that turns less than this with the beam on is a fixed one, as a log records it."""

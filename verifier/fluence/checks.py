@@ -13,16 +13,21 @@ from mlc_model.fluence_map import FluenceMap
 from mlc_model.least_mu import least_tnmu
 from mlc_model.plan import Beam
 from simulator.fluence import OPAQUE, Aperture, Head
-from verifier.aim import aim_against_beam, aim_against_map, aim_of_flattened_arc, worst_aim
-from verifier.allowance import Allowance
-from verifier.comparison import Comparison, compare
 from verifier.criteria import Criteria
-from verifier.exact_plans import patch_in_exact_plan
-from verifier.fitted_target import fit_target
-from verifier.patches import Patch, wrong_patch
-from verifier.placement import place
-from verifier.planar import PlanarComparison, compare_beams, compare_with_map, sectors_against
-from verifier.sectors import is_arc
+from verifier.fluence.allowance import Allowance
+from verifier.fluence.comparison import Comparison, compare
+from verifier.fluence.exact_plans import patch_in_exact_plan
+from verifier.fluence.fitted_target import fit_target
+from verifier.fluence.patches import Patch, wrong_patch
+from verifier.fluence.placement import place
+from verifier.fluence.planar import (
+    PlanarComparison,
+    compare_beams,
+    compare_with_map,
+    sectors_against,
+)
+from verifier.fluence.sectors import is_arc
+from verifier.tracking.aim import aim_against_beam, aim_against_map, aim_of_flattened_arc, worst_aim
 
 _FLATTENED_ARC = (
     "the target is an arc, flattened here into one field, so the dose will differ; "

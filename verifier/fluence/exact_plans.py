@@ -11,8 +11,8 @@ import numpy as np
 
 from mlc_model.fluence_map import FluenceMap
 from simulator.fluence import OPAQUE, Aperture, Head
-from verifier.patches import Patch, faint_patch
-from verifier.planar import PlanarComparison
+from verifier.fluence.patches import Patch, faint_patch
+from verifier.fluence.planar import PlanarComparison
 
 _EXACT_SHARE_OF_PEAK = 2e-5
 _LEAST_EXACT_SHARE_OF_BIXELS = 0.25

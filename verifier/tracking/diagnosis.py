@@ -9,7 +9,7 @@ from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.plan import Beam
-from verifier.delivery_metrics import LeafErrors, leaf_positions
+from verifier.metrics.delivery import LeafErrors, leaf_positions
 
 _NOTICEABLE_MM = 0.15
 _NOTICEABLE_NOISE_MM = 0.08

@@ -14,7 +14,7 @@ from mlc_model.arrays import Floats, merged_edges
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from simulator.fluence import Aperture, Head
-from verifier.levels import proven_levels
+from verifier.fluence.levels import proven_levels
 
 _WIDEST_REAL_LEAF_MM = 10.0
 _SAME_EDGE_MM = 1e-3

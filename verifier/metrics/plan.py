@@ -7,7 +7,7 @@ import numpy as np
 from mlc_model.arrays import Floats, Ints
 from mlc_model.decomposition import tongue_groove_index
 from mlc_model.plan import STILL_MM, Beam
-from verifier.openings import row_openings
+from verifier.fluence.openings import row_openings
 
 NOMINAL_BIXEL_MM = 10.0
 """The bixel width that TGI is counted in where there is no map."""

@@ -9,7 +9,7 @@ from pydantic import Field
 from mlc_io.schema import Limit, NonNegative, Settings
 from mlc_model.arrays import Floats
 from mlc_model.log_record import LogFormat
-from verifier.tracking import NARROW_FIELD_MM, Tracking
+from verifier.tracking.axes import NARROW_FIELD_MM, Tracking
 
 
 class TrackingCriteria(Settings):

@@ -9,10 +9,10 @@ from mlc_model.arrays import Bools, Floats
 from mlc_model.fluence_map import FluenceMap, subdivided
 from mlc_model.plan import STILL_MM, Beam
 from simulator.fluence import OPAQUE, Aperture, Head
-from verifier.exact_plans import surplus_of_compensated_plan
-from verifier.fitted_target import FittedTarget
-from verifier.patches import Patch, gross_patch, wrong_patch
-from verifier.planar import PlanarComparison
+from verifier.fluence.exact_plans import surplus_of_compensated_plan
+from verifier.fluence.fitted_target import FittedTarget
+from verifier.fluence.patches import Patch, gross_patch, wrong_patch
+from verifier.fluence.planar import PlanarComparison
 
 MOST_MU_OVER_LEAST = 4.0
 """Leakage is forgiven for up to this many times the least MU. Xia and Verhey's method nears it."""

@@ -1,0 +1,97 @@
+"""The command `sequence`."""
+
+from typing import Annotated
+
+from typer import Option
+
+import mlcsim
+from mlc_model.errors import located
+from mlcsim.cli import flags, plan_flags
+from mlcsim.cli.terminal import progress_bar
+
+
+@flags.reads_maps
+def sequence(
+    map_flags: flags.MapFlags,
+    files: flags.Maps,
+    machine: flags.Machine,
+    method: Annotated[
+        str,
+        Option(
+            metavar="X",
+            help="'best' fits the plan to the machine. Others are direct-aperture, direct-dynamic, "
+            "exact and sliding-window; help(mlcsim.sequence) in Python lists all.",
+        ),
+    ] = "auto",
+    levels: flags.Levels = None,
+    segments: Annotated[
+        int | None, Option(metavar="K", help="The number of segments, for direct-aperture.")
+    ] = None,
+    objective: flags.Objective = None,
+    time_limit: flags.TimeLimit = None,
+    rotate: Annotated[bool, Option("--rotate", help="Turn the head if that is better.")] = False,
+    time: Annotated[
+        float | None, Option(metavar="S", help="Deliver the best map within this time.")
+    ] = None,
+    synchronise: Annotated[
+        bool, Option("--synchronise", help="Sliding window free of tongue-and-groove underdose.")
+    ] = False,
+    max_tnmu: Annotated[float | None, Option(metavar="MU", help="A limit on the total MU.")] = None,
+    max_control_points: Annotated[
+        int | None, Option(metavar="N", help="Thin a dynamic beam to this many control points.")
+    ] = None,
+    seed: flags.Seed = None,
+    option: flags.MethodOption = None,
+    overrides: flags.Set = None,
+    criterion: flags.Criterion = None,
+    strict: flags.Strict = False,
+    source: plan_flags.Source = None,
+    beam: plan_flags.Beams = None,
+    mu: plan_flags.Mu = None,
+    as_segments: plan_flags.AsSegments = False,
+    out: plan_flags.Out = None,
+    template: plan_flags.Template = None,
+    machine_name: plan_flags.MachineName = None,
+    weights: plan_flags.Weights = None,
+    control_points: flags.ControlPoints = None,
+    report: flags.ReportFile = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Turn fluence maps into a plan, then simulate and verify it.
+
+    A plan that is given as the map is read through its own machine's head, and keeps its energy,
+    couch, isocentre and fractions. An arc is flattened into one field; 'mlcsim transfer' keeps it.
+    """
+    from mlcsim.cli.summary import finish
+
+    flags.announce_compiling()
+    inputs = [*files, machine, source, template]
+    flags.protect_inputs(inputs, [out, report, weights, control_points])
+    plan_flags.check_export(out, template, machine_name)
+    plan_flags.check_weights(weights, files)
+    linac = mlcsim.load_machine(machine, flags.assignments(overrides))
+    criteria = flags.criteria(criterion, strict)
+    targets = plan_flags.read_targets(
+        files, map_flags, source, beams=beam, mu=mu, as_segments=as_segments
+    )
+    options = flags.given(
+        segments=segments,
+        objective=objective,
+        time_limit_s=time_limit,
+        rotate=rotate or None,
+        time_s=time,
+        synchronise=synchronise or None,
+        max_tnmu=max_tnmu,
+        max_control_points=max_control_points,
+        seed=seed,
+    )
+    options |= flags.assignments(option)
+    with located(", ".join(map(str, files))), progress_bar("sequencing"):
+        plan = mlcsim.sequence(targets, linac, method, levels, **options)
+        delivery = mlcsim.simulate(plan, linac)
+        result = mlcsim.verify(delivery, targets, criteria)
+    plan_flags.write_weights(weights, delivery, files)
+    result = plan_flags.export(plan, result, out, template, machine_name, inputs)
+    plan_flags.write_control_points(control_points, result)
+    title = targets[0].name if len(targets) == 1 else f"{len(targets)} maps"
+    finish(result, title, as_json, report)

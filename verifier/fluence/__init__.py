@@ -1,0 +1,1 @@
+"""Comparing one fluence with another."""

@@ -1,0 +1,1 @@
+"""Figures that describe a plan or a delivery: time, segments, complexity and dose."""

@@ -1,0 +1,1 @@
+"""How closely the axes and the MU followed their set points and the plan."""
