@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from mlc_model.arrays import Floats, Ints, runs
+from mlc_model.leaf_names import leaf_name
 from mlc_model.log_record import LogRecord
-from mlc_model.plan import Beam
+from mlc_model.plan import Beam, Leaf
 
 
 class Activity(IntEnum):
@@ -87,6 +88,7 @@ class BeamDelivery:
         interlock: What ended the beam early, if anything did.
         episodes: What the simulator noted as it ran. `timeline` has those of any delivery.
         record: What a log says besides positions. A simulated beam has none.
+        maker: The maker of the linac, such as "Varian", or "" if that is not known.
     """
 
     planned: Beam
@@ -97,6 +99,11 @@ class BeamDelivery:
     interlock: Violation | None = None
     episodes: tuple[Episode, ...] = ()
     record: LogRecord | None = None
+    maker: str = ""
+
+    def leaf_name(self, leaf: Leaf | int) -> str:
+        """Name a leaf, or a column of `Beam.axes`, for a message: "left leaf 28 (B28)"."""
+        return leaf_name(self.actual, leaf, self.maker)
 
     @property
     def time_s(self) -> Floats:

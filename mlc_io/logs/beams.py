@@ -12,7 +12,8 @@ from mlc_io.logs.track import Track, short_turn_deg
 from mlc_model.arrays import Bools, Floats, runs
 from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.delivery import BeamDelivery
-from mlc_model.log_record import LogRecord
+from mlc_model.leaf_names import ELEKTA, VARIAN
+from mlc_model.log_record import LogFormat, LogRecord
 from mlc_model.plan import Beam, Layer
 
 _ANGLE_DECIMALS = 2
@@ -88,7 +89,10 @@ def _delivery(track: Track, start: BeamStart, number: int) -> BeamDelivery:
         first_point = min(start.first_point, np.floor(track.control_point[on[0]]))
         points = (track.control_point - first_point).clip(min=0)
         record = replace(record, control_point=points)
-    return BeamDelivery(planned, expected, actual, activity, limiting_leaf, record=record)
+    maker = ELEKTA if record.format == LogFormat.TRF else VARIAN
+    return BeamDelivery(
+        planned, expected, actual, activity, limiting_leaf, record=record, maker=maker
+    )
 
 
 def _unwrap_angles(track: Track, first_on: int) -> None:

@@ -176,7 +176,9 @@ def _part(logged: BeamDelivery, samples: slice, steps: slice) -> BeamDelivery:
     record = logged.record and replace(logged.record, control_point=None)
     expected, actual = cut(logged.expected), cut(logged.actual)
     activity, leaf = logged.activity[steps], logged.limiting_leaf[steps]
-    return BeamDelivery(expected, expected, actual, activity, leaf, record=record)
+    return BeamDelivery(
+        expected, expected, actual, activity, leaf, record=record, maker=logged.maker
+    )
 
 
 def _with_plan(logged: BeamDelivery, planned: Beam, start_mu: float) -> BeamDelivery:

@@ -185,6 +185,7 @@ def joined(parts: Sequence[BeamDelivery], period_s: float) -> BeamDelivery:
         np.concatenate(activity)[:-1],
         np.concatenate(limiting_leaf)[:-1],
         record=record,
+        maker=parts[0].maker,
     )
 
 

@@ -1,0 +1,73 @@
+"""What the maker of a linac calls a leaf, so that a physicist or an engineer can find it.
+
+mlcsim names a leaf as DICOM places it: left or right, with pair 1 at the most negative y. Varian
+calls the right bank A and the left bank B, and counts the pairs the same way. Elekta's logs call
+the right bank Y1 and the left bank Y2, and count the pairs from the other end.
+"""
+
+import numpy as np
+
+from mlc_model.plan import Beam, Leaf
+
+VARIAN, ELEKTA = "Varian", "Elekta"
+
+_HALCYON_LAYERS = {28: "distal", 29: "proximal"}
+"""The layers of a Halcyon or Ethos, by their number of pairs."""
+
+_VARIAN_120_WIDTHS_MM = (
+    np.repeat([10.0, 5.0, 10.0], [10, 40, 10]),
+    np.repeat([5.0, 2.5, 5.0], [14, 32, 14]),
+)
+_ELEKTA_PAIRS = (40, 80)
+
+
+def leaf_name(beam: Beam, leaf: Leaf | int, maker: str = "") -> str:
+    """Return a leaf's name for a message, with its maker's name for it if that is known.
+
+    Args:
+        beam: A beam that has the leaf.
+        leaf: The leaf, or its column in `Beam.axes`.
+        maker: The linac's maker. Without it, only leaves that Varian alone builds get a second
+            name: 80 pairs of 5 mm may be Elekta's or Siemens's.
+
+    Example:
+        >>> from mlc_model.plan import Layer
+        >>> tips = np.zeros((2, 80))
+        >>> beam = Beam([0, 1], (Layer(np.linspace(-200, 200, 81), tips, tips),))
+        >>> leaf_name(beam, Leaf(28, "left"), ELEKTA)
+        'left leaf 28 (Y2 leaf 53)'
+    """
+    if not isinstance(leaf, Leaf):
+        leaf = beam.leaf_at(leaf)
+    theirs = vendor_name(beam, leaf, maker)
+    return f"{leaf} ({theirs})" if theirs else str(leaf)
+
+
+def vendor_name(beam: Beam, leaf: Leaf | int, maker: str = "") -> str:
+    """Return the maker's name alone, such as "B28", or "". The arguments are those of `leaf_name`."""
+    if not isinstance(leaf, Leaf):
+        leaf = beam.leaf_at(leaf)
+    if leaf.layer > len(beam.layers):
+        return ""
+    pairs = beam.layers[leaf.layer - 1].pairs
+    maker = maker.strip().lower() or _maker_by_leaves(beam).lower()
+    if maker.startswith(VARIAN.lower()):
+        name = f"{'A' if leaf.bank == 'right' else 'B'}{leaf.pair}"
+        if len(beam.layers) == 1:
+            return name
+        return f"{_HALCYON_LAYERS[pairs]} {name}" if pairs in _HALCYON_LAYERS else ""
+    # Leaves along y are not in the axes in which Elekta's numbering is known.
+    if maker.startswith(ELEKTA.lower()) and pairs in _ELEKTA_PAIRS and beam.leaf_axis == "x":
+        return f"{'Y1' if leaf.bank == 'right' else 'Y2'} leaf {pairs + 1 - leaf.pair}"
+    return ""
+
+
+def _maker_by_leaves(beam: Beam) -> str:
+    """Return Varian for the leaves of a Millennium 120, an HD 120 or a Halcyon, and otherwise ""."""
+    if sorted(beam.layout.pairs) == sorted(_HALCYON_LAYERS):
+        return VARIAN
+    if beam.layout.pairs == (60,):
+        widths_mm = np.diff(beam.layers[0].edges_mm)
+        if any(np.allclose(widths_mm, known, atol=0.15) for known in _VARIAN_120_WIDTHS_MM):
+            return VARIAN
+    return ""
