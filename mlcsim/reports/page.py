@@ -6,6 +6,7 @@ Matplotlib is imported only when a figure is drawn, since the report of a beam n
 import base64
 import io
 from collections.abc import Callable
+from datetime import date
 from functools import cache, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
@@ -96,8 +97,18 @@ def draw_map(
 
 
 def render(template: str, **values: Any) -> str:
-    """Fill in a file of `templates/`. All text is escaped, and an undefined name is an error."""
-    return _templates().get_template(template).render(version=mlcsim.__version__, **values)
+    """Fill in a file of `templates/`. All text is escaped, and an undefined name is an error.
+
+    A page that extends `base.html` needs a `title`, and may be given a `filing`: see filing.py.
+    """
+    common = {"version": mlcsim.__version__, "today": date.today().isoformat(), "filing": []}
+    return _templates().get_template(template).render(common | values)
+
+
+def _css_string(text: str) -> str:
+    """Return text as a CSS string. All but letters and digits are escaped, so none can end it."""
+    escaped = "".join(c if c.isascii() and c.isalnum() else f"\\{ord(c):06x}" for c in text)
+    return f'"{escaped}"'
 
 
 @cache
@@ -110,6 +121,7 @@ def _templates() -> jinja2.Environment:
         optimized=False,
     )
     templates.filters["number"] = wording.number
+    templates.filters["css_string"] = _css_string
     templates.globals["wording"] = wording
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates

@@ -8,6 +8,7 @@ from mlc_io.files import PathLike, write_whole
 from mlc_model.delivery import Activity, Violation
 from mlc_model.errors import InputError
 from mlcsim.reports import colours
+from mlcsim.reports.filing import Filing, filing
 from mlcsim.reports.map_views import View, map_views, views_data
 from mlcsim.reports.marks import Mark, beam_marks
 from mlcsim.reports.page import render
@@ -107,6 +108,7 @@ def report_html(
     return render(
         "verification.html",
         title=title or "Verification",
+        filing=_filing(report),
         report=report,
         simulated=simulated,
         unmet=unmet,
@@ -119,6 +121,15 @@ def report_html(
         settings=_settings(report),
         d3_script=d3_script(),
         report_script=report_script(),
+    )
+
+
+def _filing(report: Report) -> Filing:
+    deliveries = [beam.delivery for beam in report.beams]
+    return filing(
+        machines=[report.machine.name] if report.machine else [],
+        beams=[delivery.planned for delivery in deliveries],
+        recorded=[delivery.record.logged_at for delivery in deliveries if delivery.record],
     )
 
 

@@ -35,7 +35,7 @@ def visible_text(page):
 
 def test_the_verdict_and_the_figures_need_no_script():
     text = visible_text(report_html(deliver(CORNER), "Corner"))
-    assert text.startswith("Corner - mlcsim PASS, on target")
+    assert re.match(r"Corner - mlcsim Machine ideal Written [-\d]{10} PASS, on target", text)
     for figure in ("TNMU 9 MU", "Mean error (%) 0.00", "MCS 1.000", "critical path 9.00"):
         assert figure in text
 
