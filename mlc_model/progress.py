@@ -1,12 +1,13 @@
 """Progress of long work, for whoever cares to watch, and stopping it when it runs in threads."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
+
+from mlc_model.cores import usable_cores
 
 Watcher = Callable[[float], None]
 
@@ -67,7 +68,7 @@ def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
         watch(1.0)
         return result
 
-    with ThreadPoolExecutor(min(len(jobs), os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(len(jobs), usable_cores())) as pool:
         try:
             return list(pool.map(run, range(len(jobs))))
         finally:

@@ -14,7 +14,7 @@ from mlc_model.errors import InputError
 from mlcsim.calibration import delays, heavy_axes, leaf_response, speeds
 from mlcsim.calibration.finding import Finding, value_of
 from mlcsim.calibration.prediction import PredictionError, Recording, prediction_error
-from mlcsim.logs.plan_match import on_machine
+from verifier.logs.plan_match import on_machine
 
 Logs = Delivery | Iterable[Delivery]
 

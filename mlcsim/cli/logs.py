@@ -100,7 +100,7 @@ def _judge_one(
     fluence: Path | None,
 ) -> NoReturn:
     from mlcsim.cli.summary import finish
-    from mlcsim.logs.plan_match import on_machine
+    from verifier.logs.plan_match import on_machine
 
     delivery = mlcsim.read_log(path)
     with located(path):

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,18 +14,18 @@ from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam, Leaf
 from mlcsim.logs.finding import LogFile
-from mlcsim.logs.leaf_health import ErrorByGantry, LeafHealth, error_by_gantry, leaf_health
-from mlcsim.logs.plan_library import PlanFile, find_plan, plan_and_machine
-from mlcsim.logs.plan_match import (
+from mlcsim.logs.rows import BeamRow, Status, beam_figures
+from verifier.criteria import Criteria
+from verifier.logs.leaf_health import ErrorByGantry, LeafHealth, error_by_gantry, leaf_health
+from verifier.logs.plan_library import PlanFile, find_plan, plan_and_machine
+from verifier.logs.plan_match import (
     format_of,
     match_beams,
     notes_with_plan,
     on_machine,
     treatment_beams,
 )
-from mlcsim.logs.resumption import Portion, joined, portion_of
-from mlcsim.logs.rows import BeamRow, Status, beam_figures
-from verifier.criteria import Criteria
+from verifier.logs.resumption import Portion, joined, portion_of
 from verifier.report import BeamReport
 from verifier.verification import verify
 
@@ -67,23 +68,32 @@ class Judge:
         try:
             return self._read_and_judge(file)
         except Exception as error:
-            return [self._own_error(file, error)]
+            return self.lost_log(file, error)
 
     def judge_resumed(self, resumption: Resumption) -> BeamRow:
         """Return the row of a beam that is put together from several logs."""
         try:
             return self._join_and_judge(resumption)
         except Exception as error:
-            return self._own_error(resumption.parts[0][0], error).row
+            return self.lost_resumed(resumption, error)
 
-    def _own_error(self, file: LogFile, error: Exception) -> JudgedBeam:
+    def lost_log(self, file: LogFile, error: Exception) -> list[JudgedBeam]:
         """Return a row for an unexpected error, so that one log does not cost a month's review."""
-        # The error's own text could hold a name.
+        if isinstance(error, BrokenExecutor):
+            cause = "the process that judged it was killed twice, perhaps for lack of memory"
+        else:
+            # The error's own text could hold a name.
+            cause = f"mlcsim met an error of its own ({type(error).__name__})"
         reason = (
-            f"mlcsim met an error of its own ({type(error).__name__}); run 'mlcsim log' on "
-            "this file alone, or 'mlcsim verify --log' with its plan, to see it"
+            f"{cause}; run 'mlcsim log' on this file alone, or 'mlcsim verify --log' with its "
+            "plan, to see it"
         )
-        return self._unjudged(file, Status.NOT_JUDGED, reason)
+        return [self._unjudged(file, Status.NOT_JUDGED, reason)]
+
+    def lost_resumed(self, resumption: Resumption, error: Exception) -> BeamRow:
+        """Do as `lost_log`, for a beam of several logs."""
+        first_file, _ = resumption.parts[0]
+        return self.lost_log(first_file, error)[0].row
 
     def _join_and_judge(self, resumption: Resumption) -> BeamRow:
         logs = [delivery_in(file.path) for file, _ in resumption.parts]

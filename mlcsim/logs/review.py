@@ -14,15 +14,21 @@ from mlc_io.files import PathLike
 from mlc_model.errors import InputError, located
 from mlc_model.plan import Leaf
 from mlcsim.logs.finding import LOG_SUFFIXES, LogFile, files_in, find_logs
-from mlcsim.logs.fractions import uneven_fractions
 from mlcsim.logs.judge import Judge, JudgedBeam, Resumption
-from mlcsim.logs.leaf_health import ErrorByGantry
-from mlcsim.logs.leaf_trends import BeamHealth, LeafFinding, MlcHistory, bank_drifts, leaf_findings
-from mlcsim.logs.parallel import in_parallel
-from mlcsim.logs.plan_library import PlanFile, outlines_in, plan_and_machine
-from mlcsim.logs.resumption import Portion, resumed_beams
 from mlcsim.logs.rows import COLUMNS, NAME_COLUMNS, BeamRow, Status
+from mlcsim.workers.pool import in_parallel
 from verifier.criteria import Criteria
+from verifier.logs.fractions import uneven_fractions
+from verifier.logs.leaf_health import ErrorByGantry
+from verifier.logs.leaf_trends import (
+    BeamHealth,
+    LeafFinding,
+    MlcHistory,
+    bank_drifts,
+    leaf_findings,
+)
+from verifier.logs.plan_library import PlanFile, outlines_in, plan_and_machine
+from verifier.logs.resumption import Portion, resumed_beams
 
 REVIEW_VERSION = 1
 _DECIMALS = 4
@@ -130,7 +136,7 @@ def review_logs(
 
     tally = _Tally()
     try:
-        for beams in in_parallel(judge.judge_log, files, workers):
+        for beams in in_parallel(judge.judge_log, files, workers, judge.lost_log):
             tally.add(beams)
         rows = _with_resumed_beams(tally, judge, files, workers) if library else tally.rows
     finally:
@@ -223,7 +229,8 @@ def _plans_in(path: Path, workers: int | None) -> tuple[list[PlanFile], list[str
         raise InputError(f"{path}: there is no such file or folder; check the path")
     files = [file for file in files_in(path) if file.suffix.lower() not in LOG_SUFFIXES]
     plans: list[PlanFile] = []
-    for file, outlines in zip(files, in_parallel(outlines_in, files, workers, False), strict=True):
+    found = in_parallel(outlines_in, files, workers, lambda *_: (), progress=False)
+    for file, outlines in zip(files, found, strict=True):
         if outlines:
             plans.append(PlanFile(len(plans) + 1, file, outlines))
     if not plans:
@@ -248,7 +255,7 @@ def _with_resumed_beams(
     ]
     # Rows are told apart by identity, since two beams of one log may have equal figures.
     replaced: dict[int, BeamRow | None] = {}
-    wholes = in_parallel(judge.judge_resumed, resumptions, workers, False)
+    wholes = in_parallel(judge.judge_resumed, resumptions, workers, judge.lost_resumed, False)
     for (first, *later), whole in zip(chains, wholes, strict=True):
         replaced[id(tally.portions[first])] = whole
         replaced |= {id(tally.portions[portion]): None for portion in later}

@@ -11,11 +11,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mlc_io.files import PathLike, write_whole
 from mlc_model.arrays import Floats
-from mlcsim.logs.leaf_health import SECTOR_DEG, SECTORS, Measure, median_of_known
-from mlcsim.logs.leaf_trends import HOLDS, LEAST_BEAMS, BeamHealth, LeafFinding, MlcHistory
 from mlcsim.logs.review import LogReview
 from mlcsim.reports import log_wording
 from mlcsim.reports.page import embedded, new_figure, plot_style, render
+from verifier.logs.leaf_health import SECTOR_DEG, SECTORS, Measure, median_of_known
+from verifier.logs.leaf_trends import HOLDS, LEAST_BEAMS, BeamHealth, LeafFinding, MlcHistory
 
 _MOST_COLUMNS = 60
 _MOST_FINDINGS_DRAWN = 6

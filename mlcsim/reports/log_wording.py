@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from mlcsim.logs.leaf_trends import LEAST_BEAMS
 from mlcsim.logs.review import LogReview
 from mlcsim.logs.rows import BeamRow, Status
+from verifier.logs.leaf_trends import LEAST_BEAMS
 
 
 def counted(count: int, noun: str) -> str:

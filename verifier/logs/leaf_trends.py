@@ -9,7 +9,7 @@ import numpy as np
 
 from mlc_model.arrays import Floats
 from mlc_model.plan import Leaf
-from mlcsim.logs.leaf_health import ErrorByGantry, LeafHealth, Measure, median_of_known
+from verifier.logs.leaf_health import ErrorByGantry, LeafHealth, Measure, median_of_known
 
 LEAST_BEAMS = 5
 HOLDS = "holds"

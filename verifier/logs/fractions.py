@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 
-from mlcsim.logs.plan_library import PlanFile
-from mlcsim.logs.resumption import Portion
+from verifier.logs.plan_library import PlanFile
+from verifier.logs.resumption import Portion
 
 _BETWEEN_FRACTIONS = timedelta(hours=4)
 """Two fractions on one day are given further apart than this."""

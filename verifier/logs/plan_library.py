@@ -16,8 +16,8 @@ from mlc_model.errors import InputError
 from mlc_model.limits import MAX_POSITION_MM
 from mlc_model.log_record import LogFormat
 from mlc_model.plan import Beam, Plan
-from mlcsim.logs.beam_fit import MOST_MISMATCH_MM
-from mlcsim.logs.plan_match import Match, format_of, match_beams, treatment_beams
+from verifier.logs.beam_fit import MOST_MISMATCH_MM
+from verifier.logs.plan_match import Match, format_of, match_beams, treatment_beams
 from verifier.tracking.plan_offsets import shaping_leaves
 
 _PLANS_IN_MEMORY = 16

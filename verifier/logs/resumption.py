@@ -12,8 +12,8 @@ from mlc_model.axes import ANGLE_SOURCES
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.log_record import CouchErrors
 from mlc_model.plan import Beam
-from mlcsim.logs.beam_fit import MU_SLACK
-from mlcsim.logs.plan_match import Match
+from verifier.logs.beam_fit import MU_SLACK
+from verifier.logs.plan_match import Match
 
 _SAME_SESSION = timedelta(hours=12)
 _SHORT_SHARE = 0.002

@@ -1,0 +1,1 @@
+"""Matching logs to their plans, and what many logs show about the leaves."""
