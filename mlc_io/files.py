@@ -5,16 +5,22 @@ import io
 import locale
 import os
 import re
+import signal
+import threading
 import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+from mlc_io.input_guard import check_output, note_inputs
 from mlc_model.errors import InputError
 from mlc_model.limits import MAX_FILE_BYTES
 
 PathLike = str | os.PathLike[str]
+
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,6 +35,7 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     too_large = InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
     if "\0" in os.fspath(path):
         raise InputError("cannot be read (the path holds a null character)")
+    note_inputs([path])
     try:
         if Path(path).is_dir():
             raise InputError("this is a folder; name a file in it")
@@ -84,6 +91,7 @@ def decode(data: bytes) -> str:
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
     """Give a draft to write, and move it into place when it is done, so that no half file is left."""
+    check_output(path)
     target = Path(path).resolve()
     draft = target.with_name(f".mlcsim-{uuid.uuid4().hex}.part")
     try:
@@ -92,13 +100,40 @@ def whole_file(path: PathLike) -> Iterator[Path]:
             yield Path(path)
             return
         target.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with _removed_at_the_end(draft):
             yield draft
             draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another") from None
+
+
+@contextmanager
+def _removed_at_the_end(draft: Path) -> Iterator[None]:
+    """Remove a draft that is left, also if the process is told to stop, which runs no `finally`."""
+
+    def remove_and_stop(number: int, _: object) -> None:
+        with suppress(OSError):
+            draft.unlink()
+        signal.signal(number, earlier[number])
+        signal.raise_signal(number)
+
+    remove_and_stop.removes_draft = True  # type: ignore[attr-defined]
+    earlier: dict[int, Any] = {}
+    # Only the main thread may set a handler. A program's own handler is left to do its work.
+    if threading.current_thread() is threading.main_thread():
+        for number in _STOP_SIGNALS:
+            handler = signal.getsignal(number)
+            if handler == signal.SIG_DFL or hasattr(handler, "removes_draft"):
+                earlier[number] = handler
+                signal.signal(number, remove_and_stop)
+    try:
+        yield
+    finally:
+        try:
+            draft.unlink(missing_ok=True)
+        finally:
+            for stop_signal, handler in earlier.items():
+                signal.signal(stop_signal, handler)
 
 
 def write_whole(path: PathLike, content: str | bytes) -> None:

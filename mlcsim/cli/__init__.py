@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import mlcsim
+from mlc_io.input_guard import guarding_inputs
 from mlc_model.errors import InputError
 from mlcsim.cli import (
     calibrate,
@@ -85,12 +86,14 @@ def main() -> None:
     # Importing Numba makes a great many objects, and collecting among them costs a fifth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    # The flag is taken out here, so that it may stand anywhere on the line.
-    words = [word for word in sys.argv[1:] if word != _TRACEBACK_FLAG]
     show_traceback = _TRACEBACK_FLAG in sys.argv[1:]
     show_traceback |= os.environ.get("MLCSIM_TRACEBACK", "") not in ("", "0")
+    # The flag is taken out here, so that it may stand anywhere on the line. The rest stays in
+    # sys.argv, since Typer expands wildcards on Windows only when it reads them from there.
+    sys.argv = [word for word in sys.argv if word != _TRACEBACK_FLAG]
     try:
-        app(words, prog_name="mlcsim")
+        with guarding_inputs():
+            app(prog_name="mlcsim")
     except Exception as error:
         if show_traceback:
             _print_traceback(error)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from mlc_io.input_guard import note_inputs, note_outputs
 from mlc_model.errors import InputError, located
 
 if TYPE_CHECKING:
-    from mlc_model.fluence_map import FluenceMap
     from verifier.criteria import Criteria
 
 _COMPILING = (
@@ -106,21 +106,13 @@ def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def read_targets(path: Path, map_flags: MapFlags) -> list["FluenceMap"]:
-    """Return the maps in a file that the flags pick."""
-    from mlc_io.maps.options import MapOptions
-    from mlcsim.targets import read_maps
-
-    return read_maps(path, MapOptions.from_flags(map_flags))
-
-
 def protect_inputs(inputs: Iterable[Path | str | None], outputs: Iterable[Path | None]) -> None:
-    """Refuse to write over a file that the command reads, or twice to one file."""
-    taken = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
-    for path in filter(None, outputs):
-        if os.path.realpath(path) in taken:
-            raise InputError(f"{path}: this command already uses that file; write to another")
-        taken.add(os.path.realpath(path))
+    """Name a command's files to the guard, so that a clash is found before any work is done.
+
+    Whatever else it reads in this process, such as the profile that another extends, joins them.
+    """
+    note_inputs(inputs)
+    note_outputs(outputs)
 
 
 @cache

@@ -48,12 +48,13 @@ def run(
 
     flags.announce_compiling()
     files = _scenario_files(scenario)
-    flags.protect_inputs(files, [junit])
+    stems = {file: out / stem for file, stem in zip(files, _distinct_stems(files), strict=True)}
+    _protect_inputs(stems, html, junit)
     cases, results = [], []
-    for file, stem in zip(files, _distinct_stems(files), strict=True):
+    for file, stem in stems.items():
         try:
             result = mlcsim.run_scenario(file, strict)
-            _save(result, out / stem, html)
+            _save(result, stem, html)
         except InputError as error:
             print(f"mlcsim: {error}", file=sys.stderr)
             cases.append(Case(file.stem, error=str(error)))
@@ -89,6 +90,7 @@ def demo(
     flags.announce_compiling()
     _copy_shipped(out, examples)
     file = out / _QUICKSTART
+    _protect_inputs({file: out / file.stem}, html=True)
     result = mlcsim.run_scenario(file)
     _save(result, out / file.stem, html=True)
     _print(result, brief=False)
@@ -168,6 +170,22 @@ def _distinct_stems(files: list[Path]) -> Iterator[str]:
             stem = f"{file.stem}-{copies}"
         taken.add(stem.lower())
         yield stem
+
+
+def _protect_inputs(stems: dict[Path, Path], html: bool, *other_outputs: Path | None) -> None:
+    """Refuse a run in which any scenario's results would replace what any scenario reads."""
+    from mlcsim.scenario.named_files import files_named_in, table_if_valid
+
+    inputs = [named for file in stems for named in files_named_in(file)]
+    outputs = list(other_outputs)
+    for file, stem in stems.items():
+        table = table_if_valid(file)
+        outputs.append(Path(f"{stem}.result.json"))
+        if "plan" not in table or table.get("transfer"):
+            outputs.append(Path(f"{stem}.plan.json"))
+        if html:
+            outputs.append(Path(f"{stem}.html"))
+    flags.protect_inputs(inputs, outputs)
 
 
 def _save(result: "ScenarioResult", stem: Path, html: bool) -> None:
