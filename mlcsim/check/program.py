@@ -8,6 +8,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import shlex
 import subprocess
 import tempfile
@@ -25,6 +26,7 @@ _LONGEST_LINE = 2**26
 _MOST_SEGMENTS = 100_000
 _SHOWN_CHARACTERS = 300
 _EXIT_WAIT_S = 1.0
+_WINDOWS_WORD = re.compile(r"""'(?P<in_single_quotes>[^']*)'(?!\S)|(?:"[^"]*"|[^\s"])+""")
 
 
 class Program:
@@ -32,7 +34,7 @@ class Program:
 
     def __init__(self, command: str) -> None:
         try:
-            words = shlex.split(command, posix=os.name == "posix")
+            words = shlex.split(command) if os.name == "posix" else _windows_words(command)
         except ValueError as error:
             raise InputError(f"the command cannot be read: {error}") from None
         if not words:
@@ -131,6 +133,16 @@ class Program:
         if last_words:
             detail += f". Its standard error ends: {last_words}"
         raise BrokenRule("crashes", detail)
+
+
+def _windows_words(command: str) -> list[str]:
+    """Return a command's words without their quotes. A backslash is part of a path, not an escape."""
+    if _WINDOWS_WORD.sub("", command).strip():
+        raise ValueError("No closing quotation")
+    return [
+        word["in_single_quotes"] or word[0].replace('"', "")
+        for word in _WINDOWS_WORD.finditer(command)
+    ]
 
 
 def _without_infinity(value: Any) -> Any:

@@ -124,7 +124,7 @@ def matrices(
 
 @st.composite
 def fluence_maps(
-    draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8, wide: bool = True
+    draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8, wide: bool = False
 ) -> FluenceMap:
     """Maps of whole or real MU, on bixels that do and do not match common leaves.
 

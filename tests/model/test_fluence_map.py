@@ -12,7 +12,7 @@ def test_resampling_weights_rows_by_their_overlap():
     assert rows.values.ravel() == pytest.approx([2, (5 * 2 + 10 * 8) / 15, 0])
 
 
-@given(fluence_maps())
+@given(fluence_maps(wide=True))
 def test_resampling_keeps_the_integral(fluence):
     edges = np.array([-100, -13, -4, 0.5, 7, 100])
     assert fluence.resampled(edges, edges).integral_mu_mm2 == pytest.approx(fluence.integral_mu_mm2)
