@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from mlcsim.logs.plan_match import match_log
     from mlcsim.logs.review import LogReview, review_logs
     from mlcsim.logs.samples import write_samples
+    from mlcsim.method_comparison import compare
     from mlcsim.plan_transfer.plans import transfer
     from mlcsim.reports.control_points import write_control_points
     from mlcsim.reports.verification import write_report
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
     from simulator.fluence import plan_fluence
     from simulator.linac import Linac
     from simulator.replay import simulate
+    from verifier.beam_report import BeamReport
+    from verifier.criteria import Criteria
     from verifier.report import Report
     from verifier.verification import verify
 
@@ -53,7 +56,9 @@ __version__ = "1.1.0"
 
 __all__ = [
     "Beam",
+    "BeamReport",
     "BeamSettings",
+    "Criteria",
     "Decomposition",
     "Delivery",
     "DoseCase",
@@ -69,6 +74,7 @@ __all__ = [
     "Violation",
     "c_shape_phantom",
     "calibrate",
+    "compare",
     "critical_path",
     "decompose",
     "delivered_weights",
@@ -101,52 +107,55 @@ __all__ = [
 ]
 
 _HOMES = {
-    "TableTop": "mlc_model.beam_settings",
+    "Beam": "mlc_model.plan",
+    "BeamReport": "verifier.beam_report",
     "BeamSettings": "mlc_model.beam_settings",
-    "delivered_weights": "mlcsim.bixel_weights",
-    "Linac": "simulator.linac",
-    "transfer": "mlcsim.plan_transfer.plans",
-    "write_samples": "mlcsim.logs.samples",
-    "LogReview": "mlcsim.logs.review",
-    "review_logs": "mlcsim.logs.review",
-    "write_log": "mlc_io.logs.trajectory_writer",
-    "write_control_points": "mlcsim.reports.control_points",
-    "load_machine": "machine_profiles.lookup",
-    "machine_names": "machine_profiles.lookup",
-    "Machine": "machine_profiles.machine",
-    "machine_for": "machine_profiles.plan_match",
-    "read_dose_case": "mlc_io.dose.formats",
-    "read_log": "mlc_io.logs.formats",
-    "write_fluence": "mlc_io.maps.formats",
-    "read_plan": "mlc_io.plans.formats",
-    "write_plan": "mlc_io.plans.formats",
+    "Criteria": "verifier.criteria",
     "Decomposition": "mlc_model.decomposition",
     "Delivery": "mlc_model.delivery",
-    "Violation": "mlc_model.delivery",
     "DoseCase": "mlc_model.dose_case",
-    "InputError": "mlc_model.errors",
     "FluenceMap": "mlc_model.fluence_map",
-    "Beam": "mlc_model.plan",
+    "InputError": "mlc_model.errors",
     "Layer": "mlc_model.plan",
+    "Linac": "simulator.linac",
+    "LogReview": "mlcsim.logs.review",
+    "Machine": "machine_profiles.machine",
     "Plan": "mlc_model.plan",
+    "Report": "verifier.report",
+    "TableTop": "mlc_model.beam_settings",
+    "Violation": "mlc_model.delivery",
+    "c_shape_phantom": "sequencers.dose.phantom",
     "calibrate": "mlcsim.calibration.profile_fit",
+    "compare": "mlcsim.method_comparison",
+    "critical_path": "mlc_model.critical_path",
+    "decompose": "sequencers.pipeline.matrix_to_segments",
+    "delivered_weights": "mlcsim.bixel_weights",
+    "least_time": "mlcsim.tradeoff_curve",
+    "load_machine": "machine_profiles.lookup",
+    "machine_for": "machine_profiles.plan_match",
+    "machine_names": "machine_profiles.lookup",
     "match_log": "mlcsim.logs.plan_match",
+    "optimize_dose": "sequencers.dose.optimizer",
+    "plan_fluence": "simulator.fluence",
+    "read_dose_case": "mlc_io.dose.formats",
     "read_fluence": "mlcsim.targets",
     "read_fluences": "mlcsim.targets",
-    "write_report": "mlcsim.reports.verification",
+    "read_log": "mlc_io.logs.formats",
+    "read_plan": "mlc_io.plans.formats",
+    "review_logs": "mlcsim.logs.review",
     "run_scenario": "mlcsim.scenario.runner",
     "run_study": "mlcsim.study.runner",
-    "least_time": "mlcsim.tradeoff_curve",
-    "tradeoff": "mlcsim.tradeoff_curve",
-    "decompose": "sequencers.pipeline.matrix_to_segments",
-    "optimize_dose": "sequencers.dose.optimizer",
-    "c_shape_phantom": "sequencers.dose.phantom",
     "sequence": "mlcsim.sequencer",
-    "critical_path": "mlc_model.critical_path",
-    "plan_fluence": "simulator.fluence",
     "simulate": "simulator.replay",
-    "Report": "verifier.report",
+    "tradeoff": "mlcsim.tradeoff_curve",
+    "transfer": "mlcsim.plan_transfer.plans",
     "verify": "verifier.verification",
+    "write_control_points": "mlcsim.reports.control_points",
+    "write_fluence": "mlc_io.maps.formats",
+    "write_log": "mlc_io.logs.trajectory_writer",
+    "write_plan": "mlc_io.plans.formats",
+    "write_report": "mlcsim.reports.verification",
+    "write_samples": "mlcsim.logs.samples",
 }
 
 

@@ -7,10 +7,9 @@ from typer import Option
 
 import mlcsim
 from mlc_model.errors import InputError, located
-from mlcsim.cli import flags
+from mlcsim.cli import flags, plan_flags
 from mlcsim.cli.terminal import json_text, print_list, print_table, progress_bar
 
-_COMPARE_TIME_LIMIT_S = 5.0
 _TRADEOFF_COLUMNS = {
     "time_s": "allowed s",
     "delivery_time_s": "taken s",
@@ -30,7 +29,7 @@ def compare(
     machine: flags.Machine,
     levels: flags.Levels = None,
     objective: flags.Objective = None,
-    time_limit: flags.TimeLimit = _COMPARE_TIME_LIMIT_S,
+    time_limit: flags.TimeLimit = None,
     time: Annotated[
         float | None, Option(metavar="S", help="Add craft-balvert, in this time.")
     ] = None,
@@ -38,30 +37,34 @@ def compare(
     overrides: flags.Set = None,
     criterion: flags.Criterion = None,
     strict: flags.Strict = False,
+    method: Annotated[
+        list[str] | None, Option(metavar="X", help="Try only this method; may be repeated.")
+    ] = None,
+    source: plan_flags.Source = None,
+    beam: plan_flags.Beams = None,
+    mu: plan_flags.Mu = None,
+    as_segments: plan_flags.AsSegments = False,
+    report: flags.ReportFile = None,
     as_json: flags.Json = False,
 ) -> None:
     """Run every method that the machine allows on one map."""
-    from mlcsim.method_comparison import compare_methods
-    from sequencers.catalogue.options import Options
-
     flags.announce_compiling()
+    flags.protect_inputs([file, machine, source], [report])
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
-    target = _one_target(file, map_flags)
+    target = _one_target(file, map_flags, source, beam, mu, as_segments)
     criteria = flags.criteria(criterion, strict)
     options = flags.given(objective=objective, time_limit_s=time_limit, time_s=time)
     options |= flags.assignments(option)
-    Options.parse(options)
-    rows = list(compare_methods(target, linac, levels, options, criteria))
-    ran = [row for row in rows if "skipped" not in row]
-    if not ran:
-        with located(file):
-            raise InputError(rows[0]["skipped"])
+    with located(file), progress_bar("comparing"):
+        results = mlcsim.compare(target, linac, levels, criteria, methods=method, **options)
+    rows = [result.to_dict() for result in results]
     if as_json:
         print(json_text({"machine": linac.name, "methods": rows}), end="")
         return
+    ran = [row for row in rows if "skipped" not in row]
     cells = [_method_cells(row) for row in ran]
     print_table(list(cells[0]), [list(row.values()) for row in cells])
-    print_list("skipped", [f"{row['method']}: {row['skipped']}" for row in rows if row not in ran])
+    print_list("skipped", [f"{each.method}: {each.skipped}" for each in results if each.skipped])
     notes = [f"{row['method']}: {note}" for row in ran for note in row["notes"]]
     print_list("note", [*target.notes, *notes])
 
@@ -105,6 +108,10 @@ def tradeoff(
     seed: flags.Seed = None,
     option: flags.MethodOption = None,
     overrides: flags.Set = None,
+    source: plan_flags.Source = None,
+    beam: plan_flags.Beams = None,
+    mu: plan_flags.Mu = None,
+    as_segments: plan_flags.AsSegments = False,
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Write the plot, as .html or .png.")
     ] = None,
@@ -117,9 +124,9 @@ def tradeoff(
     from mlcsim.reports.wording import verdict_words
 
     flags.announce_compiling()
-    flags.protect_inputs([file, machine], [report])
+    flags.protect_inputs([file, machine, source], [report])
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
-    target = _one_target(file, map_flags)
+    target = _one_target(file, map_flags, source, beam, mu, as_segments)
     options = flags.given(seed=seed, method=method) | flags.assignments(option)
     if "time_s" in options or (time and max_ssdif is not None):
         raise InputError("give the times with --time, or an error with --max-ssdif, but not both")
@@ -152,10 +159,20 @@ def tradeoff(
     print(f"plot: {report}" if report else "--report FILE.html draws the curve with its maps")
 
 
-def _one_target(file: Path, map_flags: flags.MapFlags) -> "mlcsim.FluenceMap":
-    targets = flags.read_targets(file, map_flags)
+def _one_target(
+    file: Path,
+    map_flags: flags.MapFlags,
+    source: str | None,
+    beams: list[int] | None,
+    mu: list[str] | None,
+    as_segments: bool,
+) -> "mlcsim.FluenceMap":
+    targets = plan_flags.read_targets(
+        [file], map_flags, source, beams=beams, mu=mu, as_segments=as_segments
+    )
     if len(targets) > 1:
         raise InputError(
-            f"{file}: this command takes one map, not {len(targets)}; pick with --map N"
+            f"{file}: this command takes one map, not {len(targets)}; pick with --map N, "
+            "or from a plan with --beam N"
         )
     return targets[0]
