@@ -8,8 +8,10 @@ import numpy as np
 
 from mlc_model.arrays import Floats, Ints, runs
 from mlc_model.leaf_names import leaf_name
-from mlc_model.log_record import LogRecord
-from mlc_model.plan import Beam, Leaf
+from mlc_model.log_record import LogFormat, LogRecord
+from mlc_model.plan import Beam, Leaf, Plan
+
+_MOST_PRINTED = 10
 
 
 class Activity(IntEnum):
@@ -101,6 +103,26 @@ class BeamDelivery:
     record: LogRecord | None = None
     maker: str = ""
 
+    def __repr__(self) -> str:
+        record = self.record
+        in_percent = record and record.format == LogFormat.DYNALOG and not record.has_plan
+        return self._summary(absolute_mu=not in_percent)
+
+    def _summary(self, absolute_mu: bool) -> str:
+        given = f"{self.actual.total_mu:.1f}" + (" MU" if absolute_mu else "% of its dose")
+        steps = self.timed_steps
+        start, stop = (round(self.actual.gantry_deg[k]) % 360 for k in (steps.start, steps.stop))
+        gantry = f"gantry {start}"
+        turn_deg = self.actual.gantry_deg[steps.stop] - self.actual.gantry_deg[steps.start]
+        if abs(turn_deg) > 1:
+            gantry += f" to {stop} {'CW' if turn_deg > 0 else 'CCW'}"
+        parts = [f"{given} in {self.delivery_time_s:.1f} s", gantry, f"{len(self.time_s)} samples"]
+        if self.holds:
+            parts.append("1 hold" if self.holds == 1 else f"{self.holds} holds")
+        if self.interlock:
+            parts.append(f"ended by an interlock: {self.interlock.message}")
+        return f"beam {self.planned.number}: {', '.join(parts)}"
+
     def leaf_name(self, leaf: Leaf | int) -> str:
         """Name a leaf, or a column of `Beam.axes`, for a message: "left leaf 28 (B28)"."""
         return leaf_name(self.actual, leaf, self.maker)
@@ -170,6 +192,7 @@ class Delivery:
         from_log: Whether a real machine recorded it.
         absolute_mu: False where the log held only fractions; each beam then counts as 100 MU.
         notes: What a reader or a sequencer had to say about the plan or the log.
+        plan: The plan that was simulated, or that `match_log` attached. A log by itself has none.
     """
 
     beams: tuple[BeamDelivery, ...]
@@ -179,6 +202,19 @@ class Delivery:
     from_log: bool = False
     absolute_mu: bool = True
     notes: tuple[str, ...] = ()
+    plan: Plan | None = None
+
+    def __repr__(self) -> str:
+        source = "from a log" if self.from_log else "simulated"
+        # The class of a machine lies above this package.
+        if name := getattr(self.machine, "name", ""):
+            source += f", on {name}"
+        count = "1 beam" if len(self.beams) == 1 else f"{len(self.beams)} beams"
+        lines = [f"Delivery of {count} in {self.delivery_time_s:.1f} s, {source}"]
+        lines += [f"  {beam._summary(self.absolute_mu)}" for beam in self.beams[:_MOST_PRINTED]]
+        if len(self.beams) > _MOST_PRINTED:
+            lines.append(f"  and {len(self.beams) - _MOST_PRINTED} more")
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     @property
     def delivery_time_s(self) -> float:

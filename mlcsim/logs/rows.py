@@ -109,7 +109,7 @@ def beam_figures(beam: BeamReport, absolute_mu: bool) -> dict[str, Any]:
     """Return the fields of a BeamRow that come from a beam's verification."""
     tracking, delivery = beam.tracking, beam.delivery
     figures = {name: getattr(beam, name) for name in _REPORT_FIGURES}
-    figures |= {name: getattr(tracking, name) for name in TRACKING_FIGURES}
+    figures |= {name: getattr(tracking, name) for name in TRACKING_FIGURES if name in COLUMNS}
     if tracking.ordered_mu and tracking.missing_mu is not None:
         figures["missing_percent"] = 100 * tracking.missing_mu / tracking.ordered_mu
     if not absolute_mu:

@@ -61,6 +61,7 @@ def match_log(log: Delivery, plan: Plan, machine: MachineLike | None = None) -> 
         machine=load_machine(machine),
         absolute_mu=True,
         notes=tuple(notes),
+        plan=plan,
     )
 
 
