@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from machine_profiles.machine import Machine
+from machine_profiles.energy import Energy, EnergyLike
+from machine_profiles.machine import USUAL_ENERGY_MV, Machine
 from mlc_model.arrays import Bools, Floats
 from mlc_model.beam_settings import FFF, STANDARD, BeamSettings
+from mlc_model.errors import InputError
 from mlc_model.plan import POSITION_SLACK_MM, STILL_MM, Beam
 
 _FASTEST_FLATTENED_MU_MIN = 1000.0
@@ -17,7 +19,8 @@ _SLOWEST_FFF_MU_MIN = 700.0
 """A profile whose only top rate is above this is taken to describe an unflattened beam."""
 _FIELD_SLACK_MM = 1.0
 """Leaves may draw back a little beyond the edge of the largest field."""
-_SAME_ENERGY_MV = 0.05
+_6FFF_MU_MIN = 1400.0
+"""The top rate of a 6FFF beam. The FFF rate that a shipped profile assumes is that of 10FFF."""
 
 
 class Lack(NamedTuple):
@@ -37,32 +40,87 @@ class Lack(NamedTuple):
 
 def lacking(beam: Beam, machine: Machine) -> list[Lack]:
     """Return what the beam needs and the machine does not have, whatever leaves they both have."""
-    return [*_motions(beam, machine), *_radiation(beam, machine), *_field_size(beam, machine)]
+    return [*_motions(beam, machine), *_radiation_lacks(beam, machine), *_field_size(beam, machine)]
 
 
 def settings_on(
-    machine: Machine, settings: BeamSettings | None
+    machine: Machine, settings: BeamSettings | None, energy: EnergyLike | None = None
 ) -> tuple[BeamSettings | None, list[str]]:
     """Return the settings for a beam that is made anew for this machine, and notes on any change.
 
-    A machine with a single beam, such as the Halcyon, gives that beam whatever was asked for. On
-    any other nothing is changed, and the verifier reports a mode that it lacks.
+    A given `energy` replaces that of the settings. Otherwise a machine with a single beam, such as
+    the Halcyon, gives that beam whatever was asked for. On any other nothing that is stated is
+    changed, and the verifier reports a mode that it lacks. An energy or mode that is not stated is
+    filled in where the machine lacks the usual 6X, which an export would assume.
+
+    Raises:
+        InputError: If `energy` is none that the machine has.
     """
+    stated = settings or BeamSettings()
+    if energy is not None:
+        return _at_energy(machine, stated, Energy.parse(energy))
+    own = _only_energy(machine)
+    if own is not None and _radiation_lacks(replace(stated, dose_rate_mu_min=None), machine):
+        asked = _beam_name(stated.energy_mv, stated.fluence_mode)
+        note = (
+            f"{machine.name} has no {asked} beam, so its own {_beam_name(own.mv, FFF)} beam is "
+            "used at its own dose rate. The dose will differ, and must be calculated again"
+        )
+        return _with_energy(stated, own, None), [note]
+    usual = machine.energy_of(stated)
+    if stated.energy_mv is None and usual.mv != USUAL_ENERGY_MV:
+        settings = stated = replace(stated, energy_mv=usual.mv)
+    if stated.fluence_mode is None and not machine.beam.flattened:
+        settings = replace(stated, fluence_mode=FFF)
+    return settings, []
+
+
+def _only_energy(machine: Machine) -> Energy | None:
+    """Return the beam of a machine that has a single, unflattened one."""
     source = machine.beam
-    if settings is None or source.flattened or len(source.energies_mv) != 1:
+    energies_mv = {*source.energies_mv, *(Energy.parse(name).mv for name in machine.energy)}
+    if source.flattened or not source.energies_mv or len(energies_mv) != 1:
+        return None
+    return Energy(source.energies_mv[0], fff=True)
+
+
+def _at_energy(
+    machine: Machine, stated: BeamSettings, energy: Energy
+) -> tuple[BeamSettings, list[str]]:
+    """Return the settings with an energy that the user asked for, and a note if it is another."""
+    for lack in _radiation_lacks(_with_energy(stated, energy, None), machine):
+        raise InputError(f"the energy cannot be {energy}: {lack.message}")
+    before = machine.energy_of(stated)
+    is_stated = stated.energy_mv is not None or stated.fluence_mode is not None
+    if before.matches(energy) and stated.dose_rate_mu_min is not None:
+        return replace(stated, energy_mv=energy.mv, fluence_mode=energy.fluence_mode), []
+    # The rate is stated, since a reader of the exported plan would otherwise have to guess it.
+    settings = _with_energy(stated, energy, _top_rate_mu_min(machine, energy))
+    if before.matches(energy) or not is_stated:
         return settings, []
-    (energy_mv,) = source.energies_mv
-    if settings.fluence_mode in (FFF, None) and _has_energy(machine, settings.energy_mv):
-        return settings, []
-    asked = _beam_name(settings.energy_mv, settings.fluence_mode)
     note = (
-        f"{machine.name} has no {asked} beam, so its own {_beam_name(energy_mv, FFF)} beam is "
-        "used at its own dose rate. The dose will differ, and must be calculated again"
+        f"the energy changes from {before} to {energy}, at {settings.dose_rate_mu_min:g} MU/min. "
+        "The dose will differ, and must be calculated again"
     )
-    changed = replace(
-        settings, energy_mv=energy_mv, fluence_mode=FFF, dose_rate_mu_min=None, dose_rate_changes=()
+    return settings, [note]
+
+
+def _with_energy(settings: BeamSettings, energy: Energy, rate_mu_min: float | None) -> BeamSettings:
+    return replace(
+        settings,
+        energy_mv=energy.mv,
+        fluence_mode=energy.fluence_mode,
+        dose_rate_mu_min=rate_mu_min,
+        dose_rate_changes=(),
     )
-    return changed, [note]
+
+
+def _top_rate_mu_min(machine: Machine, energy: Energy) -> float:
+    machine = machine.at_energy(energy)
+    top_mu_min = machine.beam.ceiling_mu_min(None, energy.fluence_mode)
+    if energy.fff and energy.mv < 10 and "beam.max_fff_dose_rate_mu_min" in machine.assumed:
+        return min(top_mu_min, _6FFF_MU_MIN)
+    return top_mu_min
 
 
 def moving_with_beam_on(beam: Beam) -> Bools:
@@ -114,18 +172,22 @@ def _motions(beam: Beam, machine: Machine) -> Iterator[Lack]:
             yield Lack("mode", key, message, tuple(points))
 
 
-def _radiation(beam: Beam, machine: Machine) -> Iterator[Lack]:
-    source, rate = machine.beam, beam.dose_rate_mu_min
+def _radiation_lacks(beam: Beam | BeamSettings, machine: Machine) -> list[Lack]:
+    source, rate = machine.for_beam(beam).beam, beam.dose_rate_mu_min
     has_fff = (
         not source.flattened
         or source.max_fff_dose_rate_mu_min > 0
         or source.max_dose_rate_mu_min > _SLOWEST_FFF_MU_MIN
     )
+    lacks = []
     if beam.fluence_mode == FFF and not has_fff:
-        message = f"{machine.name} has no flattening-filter-free (FFF) beam"
-        yield Lack("mode", "beam.max_fff_dose_rate_mu_min", message)
+        others = [name for name in machine.energy if Energy.parse(name).fff]
+        but = f" but {' and '.join(others)}" if others else ""
+        message = f"{machine.name} has no flattening-filter-free (FFF) beam{but}"
+        lacks.append(Lack("mode", "beam.max_fff_dose_rate_mu_min", message))
     if beam.fluence_mode == STANDARD and not source.flattened:
-        yield Lack("mode", "beam.flattened", f"{machine.name} has no flattened beam, only FFF")
+        message = f"{machine.name} has no flattened beam, only FFF"
+        lacks.append(Lack("mode", "beam.flattened", message))
     elif beam.fluence_mode == STANDARD and rate is not None:
         top = source.max_dose_rate_mu_min
         if rate > max(top, _FASTEST_FLATTENED_MU_MIN):
@@ -133,18 +195,14 @@ def _radiation(beam: Beam, machine: Machine) -> Iterator[Lack]:
                 f"{machine.name} has no flattened beam of {rate:g} MU/min; its own reaches "
                 f"{top:g}. Was the plan meant to be FFF?"
             )
-            yield Lack("mode", "beam.flattened", message, value=rate, limit=top)
-    if not _has_energy(machine, beam.energy_mv):
-        own = " and ".join(f"{energy:g}" for energy in source.energies_mv)
-        message = f"{machine.name} has no {beam.energy_mv:g} MV beam, only {own} MV"
-        yield Lack("mode", "beam.energies_mv", message, value=beam.energy_mv)
-
-
-def _has_energy(machine: Machine, energy_mv: float | None) -> bool:
-    energies = machine.beam.energies_mv
-    if energy_mv is None or not energies:
-        return True
-    return any(abs(energy_mv - each) < _SAME_ENERGY_MV for each in energies)
+            lacks.append(Lack("mode", "beam.flattened", message, value=rate, limit=top))
+    if beam.energy_mv is not None and not source.lists_energy(beam.energy_mv):
+        listed = " and ".join(f"{energy:g}" for energy in source.energies_mv)
+        more = [name for name in machine.energy if not source.lists_energy(Energy.parse(name).mv)]
+        own = " and ".join([f"{listed} MV", *more])
+        message = f"{machine.name} has no {beam.energy_mv:g} MV beam, only {own}"
+        lacks.append(Lack("mode", "beam.energies_mv", message, value=beam.energy_mv))
+    return lacks
 
 
 def _field_size(beam: Beam, machine: Machine) -> Iterator[Lack]:

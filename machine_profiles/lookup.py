@@ -6,10 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from machine_profiles.machine import FORMAT_VERSION, Machine
+from machine_profiles.changes import changed
+from machine_profiles.machine import FORMAT_VERSION, HEAD_KEYS, Machine
 from mlc_io.files import PathLike, resolve_path
 from mlc_io.schema import check_version
-from mlc_io.toml_file import flattened, overlaid, read_toml
+from mlc_io.toml_file import read_toml
 from mlc_model.errors import InputError, located, nearest
 
 _SHIPPED = Path(__file__).with_name("profiles")
@@ -29,7 +30,8 @@ def load_machine(machine: MachineLike, overrides: Mapping[str, Any] | None = Non
     Args:
         machine: One of `machine_names()`, the path of a TOML profile, or a Machine.
         overrides: New values by dotted key, such as `{"mlc.max_speed_mm_s": 20}`. A value that is
-            set here no longer counts as assumed or fitted.
+            set here no longer counts as assumed or fitted. One energy's value has a key such as
+            `energy.10FFF.transmission`.
 
     Raises:
         InputError: There is no such profile, or a key or a value is wrong. The message offers the
@@ -48,7 +50,26 @@ def load_machine(machine: MachineLike, overrides: Mapping[str, Any] | None = Non
     if not overrides:
         return machine
     with located("machine override"):
-        return _changed(machine, overrides)
+        return changed(machine, overrides, by_user=True)
+
+
+def shipped_head_keys(machine: Machine) -> tuple[str, ...]:
+    """Return which of the leaf gap and the transmission are still a shipped profile's values.
+
+    Give the machine for one energy, from `Machine.for_beam`. The ideal machines have none, as
+    they describe no real head.
+    """
+    if not machine.mlc.layer_edges_mm:
+        return ()
+    shipped = [load_machine(name).mlc for name in machine_names()]
+    same_model = [mlc for mlc in shipped if mlc.is_same_model(machine.mlc)]
+    keys = []
+    for key in HEAD_KEYS:
+        name = key.removeprefix("mlc.")
+        values = {getattr(mlc, name) for mlc in same_model or shipped}
+        if key not in machine.measured and getattr(machine.mlc, name) in values:
+            keys.append(key)
+    return tuple(keys)
 
 
 def find_profile(name: PathLike, folder: Path) -> Path:
@@ -79,20 +100,10 @@ def _read(path: Path, children: tuple[Path, ...]) -> Machine:
         check_version(table, FORMAT_VERSION)
         if not table:
             raise InputError('the profile is empty; start it with extends = "ideal"')
+        parent = table.pop("extends", None)
         base = Machine()
-        if "extends" in table:
-            parent = find_profile(str(table.pop("extends")), path.parent)
-            base = _read(parent, (*children, path.resolve()))
-        return _changed(base, {"name": path.stem, **table})
-
-
-def _changed(machine: Machine, changes: Mapping[str, Any]) -> Machine:
-    """Apply changes. A value that is set anew is no longer assumed or fitted, unless listed."""
-    keys = flattened(changes)
-    table = overlaid(machine.model_dump(), changes)
-    for origin in ("assumed", "fitted"):
-        listed = keys.get(origin, [])
-        if isinstance(listed, list | tuple):
-            inherited = (key for key in getattr(machine, origin) if key not in keys)
-            table[origin] = list(dict.fromkeys([*inherited, *map(str, listed)]))
-    return Machine.parse(table)
+        if parent is not None:
+            base = _read(find_profile(str(parent), path.parent), (*children, path.resolve()))
+        # A profile that extends none may be a printed copy of a shipped one, values and all.
+        by_user = parent is not None and path.parent != _SHIPPED
+        return changed(base, {"name": path.stem, **table}, by_user)

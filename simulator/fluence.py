@@ -8,6 +8,7 @@ import numpy as np
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
+from mlc_model.beam_settings import BeamSettings
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import Arc, FluenceMap
 from mlc_model.leaf_physics import LeafPhysics
@@ -24,11 +25,11 @@ class Head(LeafPhysics):
     """The leaves of a machine's head, as far as they change the fluence."""
 
     @classmethod
-    def of(cls, machine: Machine | None) -> Self:
-        """Return a machine's head, or opaque leaves for None."""
+    def of(cls, machine: Machine | None, beam: Beam | BeamSettings | None = None) -> Self:
+        """Return a machine's head at the energy of a beam, or opaque leaves for no machine."""
         if machine is None:
             return cls()
-        mlc = machine.mlc
+        mlc = machine.for_beam(beam).mlc
         return cls(mlc.transmission, mlc.tip_offset_mm, mlc.tongue_groove_mm)
 
 
@@ -43,8 +44,8 @@ def plan_fluence(
     Args:
         beam: A beam of a plan, or the `actual` beam of a delivery.
         pixel_mm: The side of a pixel, from 0.01 to 1000 mm. Each holds the exact mean over its area.
-        machine: The machine whose transmission, leaf tips and tongue and groove apply. With none,
-            the leaves are opaque. Jaws always are.
+        machine: The machine whose transmission, leaf tips and tongue and groove apply, at the
+            beam's energy. With none, the leaves are opaque. Jaws always are.
 
     Returns:
         The map in MU, with the beam's angles. An arc is summed over its gantry angles, but the
@@ -71,7 +72,7 @@ def plan_fluence(
             f"plan_fluence takes a Beam, not a {type(beam).__name__}; pass plan.beams[0] "
             "or delivery.beams[0].actual"
         )
-    head = Head.of(None if machine is None else load_machine(machine))
+    head = Head.of(None if machine is None else load_machine(machine), beam)
     aperture = Aperture(beam)
     x_edges, y_edges = pixel_grid(aperture.box(head), pixel_mm)
     values = aperture.fluence(x_edges, y_edges, head)

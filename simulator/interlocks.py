@@ -1,32 +1,37 @@
 """What a tripped interlock reports."""
 
+from functools import partial
+
 import numpy as np
 
 from mlc_model.delivery import Violation
+from mlc_model.leaf_names import leaf_name
 from mlc_model.plan import POSITION_SLACK_MM
 from simulator.motion import Motion
 
 
 def breach(motion: Motion) -> Violation:
     """Describe the first leaves that collided or, if none did, the first that left its range."""
-    position, drives, leaf_at = motion.position, motion.drives, motion.beam.leaf_at
+    position, drives = motion.position, motion.drives
+    name = partial(leaf_name, motion.beam, maker=motion.machine.maker)
     for left, right in drives.opposed.tolist():
         overlap = float(position[left] - position[right])
         if overlap > POSITION_SLACK_MM:
-            cause = f"{leaf_at(left)} ran {overlap:.2f} mm past {leaf_at(right)}"
+            cause = f"{name(left)} ran {overlap:.2f} mm past {name(right)}"
             return interlock(motion, cause, left, overlap, 0.0)
     allowed = np.clip(position, drives.lowest, drives.highest)
     leaf = int(np.argmax(np.abs(position - allowed) > POSITION_SLACK_MM))
     value, limit = float(position[leaf]), float(allowed[leaf])
-    cause = f"{leaf_at(leaf)} reached {value:.2f} mm, beyond its limit of {limit:g} mm"
+    cause = f"{name(leaf)} reached {value:.2f} mm, beyond its limit of {limit:g} mm"
     return interlock(motion, cause, leaf, value, limit)
 
 
 def endless_hold(motion: Motion, axis: int) -> Violation:
     """Describe a leaf that does not come into tolerance."""
     controller, error = motion.machine.controller, float(motion.leaf_errors_mm[axis])
+    name = leaf_name(motion.beam, axis, motion.machine.maker)
     cause = (
-        f"{motion.beam.leaf_at(axis)} stayed {error:.2f} mm from its set point through a hold of "
+        f"{name} stayed {error:.2f} mm from its set point through a hold of "
         f"{controller.hold_timeout_s:g} s"
     )
     return interlock(motion, cause, axis, error, controller.tolerance_mm)

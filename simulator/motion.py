@@ -188,6 +188,7 @@ class Motion:
             actual=self.beam.with_axes(expected[:, MU], actual, time_s),
             activity=activity,
             limiting_leaf=leaf,
+            maker=self.machine.maker,
         )
 
     def _fit_heavy_axes_to_short_step(self) -> None:

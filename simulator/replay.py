@@ -61,7 +61,7 @@ def simulate(
     for beam in beams:
         try:
             built_in = fault_processes(parsed_faults, beam, seed)
-            delivered.append(deliver(beam, machine, [*built_in, *own_processes]))
+            delivered.append(deliver(beam, machine.for_beam(beam), [*built_in, *own_processes]))
         except InputError as error:
             # Unlike `located`, this keeps the traceback of a process that raised.
             raise InputError(f"beam {beam.number}: {error}") from error.__cause__
