@@ -72,18 +72,28 @@ class DoseCase:
         for number in range(len(gantry)):
             self.grid(number)
 
+    def name_of(self, structure: str) -> str:
+        """Return the case's own name for a structure, which may be given in either case.
+
+        Raises:
+            InputError: If there is no such structure.
+        """
+        if structure in self.structures:
+            return structure
+        folded = [name for name in self.structures if name.casefold() == structure.casefold()]
+        if len(folded) != 1:
+            raise InputError(
+                f"there is no structure '{structure}'. {nearest(structure, self.structures)}"
+            )
+        return folded[0]
+
     def voxels(self, structure: str) -> Ints:
         """Return the voxels of a structure; its name may be in either case.
 
         Raises:
             InputError: If there is no such structure, or it is empty.
         """
-        folded = [name for name in self.structures if name.casefold() == structure.casefold()]
-        if structure not in self.structures and len(folded) != 1:
-            raise InputError(
-                f"there is no structure '{structure}'. {nearest(structure, self.structures)}"
-            )
-        voxels = self.structures[structure if structure in self.structures else folded[0]]
+        voxels = self.structures[self.name_of(structure)]
         if not len(voxels):
             raise InputError(f"the structure '{structure}' has no voxels; remove its goal")
         return voxels

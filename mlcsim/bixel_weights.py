@@ -10,9 +10,8 @@ from mlc_io.matlab.matrad import Workspace
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError, located
-from simulator.fluence import Aperture, Head
-
-_SAME_ANGLE_DEG = 0.6
+from simulator.fluence import Head
+from verifier.metrics.bixel_fluence import SAME_ANGLE_DEG, on_bixels
 
 
 def delivered_weights(delivery: Delivery, workspace: PathLike) -> Floats:
@@ -56,17 +55,9 @@ def delivered_weights(delivery: Delivery, workspace: PathLike) -> Floats:
 
 def _bixel_mu(beam: BeamDelivery, grid: BixelGrid, head: Head) -> Floats:
     planned, wanted_deg = beam.planned, grid.empty.gantry_deg
-    if np.abs((planned.gantry_deg - wanted_deg + 180) % 360 - 180).max() > _SAME_ANGLE_DEG:
+    if np.abs((planned.gantry_deg - wanted_deg + 180) % 360 - 180).max() > SAME_ANGLE_DEG:
         raise InputError(
             f"{grid.empty.name} is at gantry {wanted_deg:g}, and delivered beam {planned.number} "
             "is not"
         )
-    quarter_turns = round(planned.collimator_deg / 90)
-    if abs(planned.collimator_deg - 90 * quarter_turns) > _SAME_ANGLE_DEG:
-        raise InputError(
-            f"beam {planned.number} has its collimator at {planned.collimator_deg:g} degrees; "
-            "weights are given only for multiples of 90"
-        )
-    seen = grid.empty.seen_from_collimator(quarter_turns)
-    seen = seen.with_values(Aperture(beam.actual).fluence(seen.x_edges_mm, seen.y_edges_mm, head))
-    return seen.seen_from_collimator(-quarter_turns).values[grid.rows, grid.columns]
+    return on_bixels(beam.actual, grid.empty, head)[grid.rows, grid.columns]

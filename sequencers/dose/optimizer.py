@@ -10,7 +10,7 @@ import numpy as np
 from machine_profiles.capability import settings_on
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
-from mlc_io.dose.goals import Goal, Goals, parse_goals
+from mlc_io.dose.goals import Goal, Goals, limits_of, parse_goals
 from mlc_model.arrays import Floats
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.dose_case import DoseCase
@@ -145,6 +145,9 @@ def _checked_goals(goals: Goals, case: DoseCase) -> dict[str, Goal]:
     for structure in checked:
         # This refuses a structure that is missing or empty.
         case.voxels(structure)
+    for structure, limit in limits_of(checked):
+        if limit.is_dose_volume:
+            raise InputError(f'{structure} {limit.key} is a dose-volume goal; use method="direct"')
     if not any(goal.weight for goal in checked.values()):
         raise InputError(
             "no goal has a dose_gy or a weight, so there is nothing to optimise; add one"

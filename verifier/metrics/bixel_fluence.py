@@ -1,6 +1,6 @@
 """The fluence that a beam puts on the bixels of a dose case, whatever its collimator angle."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,12 +12,14 @@ from mlc_model.dose_case import DoseCase
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
-from simulator.fluence import Aperture, Head, enclosing, pixel_grid
+from simulator.fluence import OPAQUE, Aperture, Head, enclosing, pixel_grid, plan_fluence
 
-_SAME_ANGLE_DEG = 0.6
+SAME_ANGLE_DEG = 0.6
 _COLLIMATOR_STEP_DEG = 1.0
 _RIGHT_ANGLE_SLACK_DEG = 0.05
 _FINE_PIXEL_MM = 1.0
+_ANY_PIXEL_MM = 100.0
+"""The integral of fluence is exact on any grid, and quickest on a coarse one."""
 
 
 class Share(NamedTuple):
@@ -28,6 +30,29 @@ class Share(NamedTuple):
     end_mu: float
 
 
+def bixel_mu(beams: Sequence[Beam], planned: Sequence[Beam], case: DoseCase, head: Head) -> Floats:
+    """Return the mean MU that the beams put on each of a case's bixels.
+
+    The twin of each beam in `planned` says which of the case's beams it stands for.
+    """
+    total_mu = np.zeros(len(case.bixel_beam))
+    for beam, twin in zip(beams, planned, strict=True):
+        for case_beam, start_mu, end_mu in shares(twin, case):
+            bixels, index = case.grid(case_beam)
+            known = index >= 0
+            total_mu[index[known]] += on_bixels(part(beam, start_mu, end_mu), bixels, head)[known]
+    return total_mu
+
+
+def uncounted_percent(beams: Sequence[Beam], planned: Sequence[Beam], case: DoseCase) -> float:
+    """Return the share of the fluence through open leaves that falls on none of a case's bixels."""
+    whole_mu_mm2 = sum(plan_fluence(beam, _ANY_PIXEL_MM).integral_mu_mm2 for beam in beams)
+    if not whole_mu_mm2:
+        return 0.0
+    counted_mu_mm2 = bixel_mu(beams, planned, case, OPAQUE).sum() * case.bixel_mm**2
+    return max(0.0, 100 * (1 - float(counted_mu_mm2 / whole_mu_mm2)))
+
+
 def shares(beam: Beam, case: DoseCase) -> Iterator[Share]:
     """Yield the case's beams that a planned beam stands for: one, or for an arc one a sector.
 
@@ -35,12 +60,12 @@ def shares(beam: Beam, case: DoseCase) -> Iterator[Share]:
         InputError: If the case has no beam in that direction.
     """
     angles = beam.gantry_deg - 360 * np.round(beam.gantry_deg.mean() / 360)
-    if np.ptp(angles) <= _SAME_ANGLE_DEG:
+    if np.ptp(angles) <= SAME_ANGLE_DEG:
         yield Share(_nearest_beam(beam, case), 0.0, np.inf)
         return
     sectors = case.sectors()
     (_, lowest_deg, _), (_, _, highest_deg) = sectors[0], sectors[-1]
-    if angles.min() < lowest_deg - _SAME_ANGLE_DEG or angles.max() > highest_deg + _SAME_ANGLE_DEG:
+    if angles.min() < lowest_deg - SAME_ANGLE_DEG or angles.max() > highest_deg + SAME_ANGLE_DEG:
         raise InputError(f"beam {beam.number} turns beyond the angles that the dose case covers")
     way = 1 if angles[-1] > angles[0] else -1
     for case_beam, *ends_deg in sectors:
@@ -82,7 +107,7 @@ def _nearest_beam(beam: Beam, case: DoseCase) -> int:
         couch_deg = np.array([settings.couch_deg for settings in case.settings])
         apart_deg = np.maximum(apart_deg, _apart_deg(couch_deg, beam.couch_deg))
         direction += f" and couch {beam.couch_deg % 360:g}"
-    if apart_deg.min() > _SAME_ANGLE_DEG:
+    if apart_deg.min() > SAME_ANGLE_DEG:
         raise InputError(f"beam {beam.number} is at {direction}, where the dose case has no beam")
     # Beams of a case may share a direction; then the number decides.
     nearest = np.flatnonzero(apart_deg == apart_deg.min()).tolist()

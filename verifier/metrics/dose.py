@@ -1,35 +1,33 @@
 """Turning delivered fluence back into dose, and judging it against the goals."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlc_io.dose.goals import Goal
+from mlc_io.dose.goals import Goal, limits_of, prescription_gy
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery
 from mlc_model.dose_case import DoseCase
-from simulator.fluence import OPAQUE, Head, plan_fluence
-from verifier.metrics.bixel_fluence import on_bixels, part, shares
+from mlc_model.dose_limit import DoseLimit, dose_at_volume_gy
+from simulator.fluence import Head
+from verifier.metrics.bixel_fluence import bixel_mu, uncounted_percent
+
+TABLE_PERCENTS = (98, 95, 50, 10, 2)
+"""The volumes at which every structure's dose is given, as D98 and so on."""
 
 _DVH_LEVELS = 101
 _DVH_HEADROOM = 1.03
 _NOTICEABLE_UNCOUNTED_PERCENT = 1.0
-_ANY_PIXEL_MM = 100.0
-"""The integral of fluence is exact on any grid, and quickest on a coarse one."""
-
-_MEASURES: dict[str, Callable[[Floats], Any]] = {
-    "min_gy": np.min,
-    "max_gy": np.max,
-    "mean_gy": np.mean,
-}
+_ROUNDING_GY = 1e-6
 
 
 class GoalResult(NamedTuple):
     """One limit on one structure, with the dose that was planned and delivered.
 
-    `limit` is "min_gy", "max_gy" or "mean_gy". `met` is for the delivered dose.
+    `limit` is its key, such as "max_gy" or "d95_min_gy". `met` says that the delivered dose keeps
+    it, or misses it by no more than the tolerance.
     """
 
     structure: str
@@ -38,6 +36,12 @@ class GoalResult(NamedTuple):
     planned_gy: float
     delivered_gy: float
     met: bool
+
+    @property
+    def missed_by_gy(self) -> float:
+        """How far the delivered dose is beyond the limit, whatever the tolerance; else 0."""
+        excess_gy = DoseLimit(self.limit, self.limit_gy).excess_gy(self.delivered_gy)
+        return excess_gy if excess_gy > _ROUNDING_GY else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,20 @@ class DoseReport:
             if not goal.met
         ]
 
+    def statistics(self) -> dict[str, dict[str, float]]:
+        """Return each structure's delivered `d98_gy`, and so on to `d2_gy`, and its `mean_gy`."""
+        table = {}
+        for name, voxels in self.case.structures.items():
+            if len(voxels):
+                dose_gy = self.delivered_gy[voxels]
+                table[name] = {f"d{at}_gy": dose_at_volume_gy(dose_gy, at) for at in TABLE_PERCENTS}
+                table[name]["mean_gy"] = float(dose_gy.mean())
+        return table
+
+    def goals_of(self, structure: str) -> list[GoalResult]:
+        """Return the limits on one of the case's structures."""
+        return [goal for goal in self.goals if self.case.name_of(goal.structure) == structure]
+
     def histograms(self) -> tuple[Floats, dict[str, dict[str, Floats]]]:
         """Return dose levels in Gy, and the percentage of each structure that gets at least each.
 
@@ -97,10 +115,11 @@ class DoseReport:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the goals and histograms as JSON values."""
+        """Return the goals, statistics and histograms as JSON values."""
         levels, curves = self.histograms()
         return {
-            "goals": [goal._asdict() for goal in self.goals],
+            "goals": [goal._asdict() | {"missed_by_gy": goal.missed_by_gy} for goal in self.goals],
+            "structures": self.statistics(),
             "tolerance_gy": self.tolerance_gy,
             "uncounted_fluence_percent": self.uncounted_percent,
             "max_dose_error_gy": float(np.abs(self.delivered_gy - self.planned_gy).max()),
@@ -120,32 +139,14 @@ def judge_dose(
     tolerance_percent: float,
 ) -> DoseReport:
     """Return the dose. A goal is met within `tolerance_percent` of the prescription."""
-    planned_mu, delivered_mu, opaque_mu = np.zeros((3, len(case.bixel_beam)))
-    for delivery in beams:
-        for case_beam, *stretch_mu in shares(delivery.planned, case):
-            bixels, index = case.grid(case_beam)
-            known = index >= 0
-            planned, actual = (
-                part(delivery.planned, *stretch_mu),
-                part(delivery.actual, *stretch_mu),
-            )
-            planned_mu[index[known]] += on_bixels(planned, bixels, head)[known]
-            delivered_mu[index[known]] += on_bixels(actual, bixels, head)[known]
-            opaque_mu[index[known]] += on_bixels(actual, bixels, OPAQUE)[known]
-    whole_mu_mm2 = sum(plan_fluence(each.actual, _ANY_PIXEL_MM).integral_mu_mm2 for each in beams)
-    counted = opaque_mu.sum() * case.bixel_mm**2 / whole_mu_mm2 if whole_mu_mm2 else 1.0
-
-    planned_gy, delivered_gy = case.matrix @ planned_mu, case.matrix @ delivered_mu
-    tolerance_gy = _prescription_gy(goals) * tolerance_percent / 100
+    planned = [each.planned for each in beams]
+    actual = [each.actual for each in beams]
+    planned_gy = case.matrix @ bixel_mu(planned, planned, case, head)
+    delivered_gy = case.matrix @ bixel_mu(actual, planned, case, head)
+    tolerance_gy = prescription_gy(goals) * tolerance_percent / 100
     results = tuple(_goal_results(case, goals, planned_gy, delivered_gy, tolerance_gy))
-    uncounted_percent = max(0.0, 100 * (1 - float(counted)))
-    return DoseReport(case, results, planned_gy, delivered_gy, tolerance_gy, uncounted_percent)
-
-
-def _prescription_gy(goals: dict[str, Goal]) -> float:
-    """Return the highest `dose_gy` or, if no goal has one, the highest limit."""
-    limits_gy = [gy for goal in goals.values() for gy in goal.limits.values()]
-    return max((goal.dose_gy for goal in goals.values()), default=0) or max(limits_gy, default=0)
+    uncounted = uncounted_percent(actual, planned, case)
+    return DoseReport(case, results, planned_gy, delivered_gy, tolerance_gy, uncounted)
 
 
 def _goal_results(
@@ -155,13 +156,9 @@ def _goal_results(
     delivered_gy: Floats,
     tolerance_gy: float,
 ) -> Iterator[GoalResult]:
-    for structure, goal in goals.items():
-        for limit, limit_gy in goal.limits.items():
-            voxels, measure = case.voxels(structure), _MEASURES[limit]
-            planned, delivered = (
-                float(measure(planned_gy[voxels])),
-                float(measure(delivered_gy[voxels])),
-            )
-            excess_gy = limit_gy - delivered if limit == "min_gy" else delivered - limit_gy
-            met = excess_gy <= tolerance_gy + 1e-6
-            yield GoalResult(structure, limit, limit_gy, planned, delivered, met)
+    for structure, limit in limits_of(goals):
+        voxels = case.voxels(structure)
+        planned = limit.measured_gy(planned_gy[voxels])
+        delivered = limit.measured_gy(delivered_gy[voxels])
+        met = limit.excess_gy(delivered) <= tolerance_gy + _ROUNDING_GY
+        yield GoalResult(structure, limit.key, limit.gy, planned, delivered, met)
