@@ -94,7 +94,7 @@ def fitted_segments(problem: Problem, segments: int) -> Candidate:
     """Return the best motion found with that many segments."""
     fit, sweep = problem.fit, problem.start.static(segments)
     prices = Prices(_TIME_PRICE / fit.moving_time_s(sweep))
-    fit.goal.forget_stress()
+    fit.goal.reset_weights()
     starts = [fit.improved(sweep, prices, _ROUGH), *_level_starts(problem, sweep, prices)]
     motion = starts[-1]
     if len(starts) > 1 and fit.closeness(motion).rms < _EXACT_RMS_PERCENT:
@@ -114,7 +114,7 @@ def fitted_segments(problem: Problem, segments: int) -> Candidate:
         outcome = found[-1].outcome
         if outcome.has_margin or outcome.gamma_pass < _WORTH_STRESSING_PERCENT:
             break
-        fit.goal.stress_misses(fit.fluence(motion))
+        fit.goal.reweight_misses(fit.fluence(motion))
         motion = fit.improved(searched_rows(fit, motion, prices, problem.random), prices, _RESTRESS)
         found.append(problem.replayed(motion))
     return chosen(found)

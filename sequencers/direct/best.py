@@ -3,7 +3,7 @@
 from mlc_model.progress import step_of
 from sequencers.catalogue.options import Options
 from sequencers.direct.aperture import few_segments, static_candidates
-from sequencers.direct.dynamic import balanced, hurried
+from sequencers.direct.dynamic import balanced, quickened
 from sequencers.direct.problem import Candidate, Problem, chosen
 
 _LEAST_POINTS_FOR_MOVING_LEAVES = 12
@@ -21,7 +21,7 @@ def best(problem: Problem, options: Options) -> Candidate:
         first, prices = balanced(problem)
     with step_of(1, 2):
         if first.outcome.has_margin:
-            others = [*hurried(problem, first, prices), *few_segments(problem)]
+            others = [*quickened(problem, first, prices), *few_segments(problem)]
         else:
             others = static_candidates(problem)
     return chosen([first, *others])

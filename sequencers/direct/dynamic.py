@@ -62,7 +62,7 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
     If that is not on target, time is made cheaper and the motion gets more points.
     """
     fit, sweeps = problem.fit, starts(problem)
-    fit.goal.forget_stress()
+    fit.goal.reset_weights()
     prices = Prices(_TIME_PRICE / fit.moving_time_s(sweeps[0]), _MU_PRICE / sweeps[0].mu.sum())
     rough = [fit.improved(sweep, prices, _ROUGH) for sweep in sweeps]
     report_progress(0.3)
@@ -77,18 +77,18 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
         if attempt == 1 and 2 * motion.points <= problem.most_points:
             motion = with_halved_steps(motion, motion.beam_on)
         prices = replace(prices, second=prices.second / 2, mu=prices.mu / 2)
-        fit.goal.stress_misses(fit.fluence(motion))
+        fit.goal.reweight_misses(fit.fluence(motion))
         motion = fit.improved(motion, prices, _AGAIN)
         found.append(problem.replayed(motion))
     return chosen(found), prices
 
 
-def hurried(problem: Problem, start: Candidate, prices: Prices) -> list[Candidate]:
+def quickened(problem: Problem, start: Candidate, prices: Prices) -> list[Candidate]:
     """Return ever quicker motions, from one that is on target until the margin is used up."""
     fit, motion = problem.fit, start.motion
     found, factor = [], 2.5
     for attempt in range(_HURRIES):
-        fit.goal.stress_misses(fit.fluence(motion))
+        fit.goal.reweight_misses(fit.fluence(motion))
         dearer = replace(prices, second=prices.second * factor)
         found.append(problem.replayed(fit.improved(motion, dearer, _AGAIN)))
         if found[-1].outcome.has_margin:

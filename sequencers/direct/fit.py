@@ -1,31 +1,28 @@
 """Descent on a motion's tips and MU, for the least of error + price x time within the rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mlc_model.arrays import Floats
-from mlc_model.compiled import in_place_vector_kernel
 from mlc_model.fluence_map import FluenceMap
 from sequencers.descent.lbfgs import minimise
 from sequencers.direct.field import Field
 from sequencers.direct.goal import Closeness, Goal, Window
 from sequencers.direct.head_model import HeadModel
-from sequencers.direct.limits import breach, least_gaps_mm, limits_around, repaired
-from sequencers.direct.motion import LEFT, RIGHT, Motion
+from sequencers.direct.limits import breach, limits_around, repaired
+from sequencers.direct.motion import Motion
 from sequencers.direct.pixels import PIXEL_MM, PixelGrid, pixels_over
 from sequencers.direct.timing import moving_time_s, overhead_s, pace_of, smooth_time_s, step_times_s
-from sequencers.geometry.overheads import overrun_mu
+from sequencers.direct.variables import Variables, usual_mu_bounds
 
 _ERROR_FLOOR_PERCENT = 0.02
 """Rounds off the tip of the cone that the RMS error has at zero."""
 
 _LEAST_GAIN_PERCENT = 2e-5
 _SHARP_MM = 1e-3
-_BLURRED_EDGE_MM = 7.0
-_LEAST_SEGMENT_SHARE = 0.002
 
 
 class Stage(NamedTuple):
@@ -130,12 +127,7 @@ class Fit:
 
 
 class Objective:
-    """One stage's objective and gradient, over scaled variables that each have simple bounds.
-
-    The variables are each pair's middle and gap at each point, and then each point's MU. A gap in
-    place of a second tip turns "the leaves may not cross" into a bound. Each is scaled so that a
-    unit step changes the fluence by about as much, which quasi-Newton descent needs to be quick.
-    """
+    """One stage's objective and gradient, over a motion's `Variables`."""
 
     def __init__(
         self,
@@ -145,7 +137,7 @@ class Objective:
         stage: Stage,
         mu_bounds: tuple[Floats, Floats] | None = None,
     ) -> None:
-        self._goal, self._motion, self._prices, self._stage = fit.goal, motion, prices, stage
+        self._goal, self._prices, self._stage = fit.goal, prices, stage
         self._model = HeadModel(fit.field, fit.goal.grid, motion)
         self._pace = pace_of(motion, fit.field.machine, fit.rate_mu_s)
         self.limits = limits_around(motion, fit.field)
@@ -158,22 +150,15 @@ class Objective:
         self._time_shortfall_s = moving_s - self._smooth_time_s()
         self._stiffness = stage.stiffness * 10 / (motion.points**2 * fit.field.pairs)
 
-        self._units = _units(motion, fit.field, fit.goal.sector_peaks_mu)
-        left, right = motion.tips_mm
-        middle_mm, gap_mm = (left + right) / 2, right - left
-        least_mu, most_mu = mu_bounds or _mu_bounds(motion, fit)
-        self.start = self._scaled(middle_mm, gap_mm, motion.mu)
-        self.low = self._scaled(
-            np.where(motion.parked, middle_mm, -np.inf), least_gaps_mm(motion, fit.field), least_mu
-        )
-        self.high = self._scaled(
-            np.where(motion.parked, middle_mm, np.inf), np.where(motion.parked, 0, np.inf), most_mu
-        )
+        mu_bounds = mu_bounds or usual_mu_bounds(motion, fit.field.machine, fit.goal.peak_mu)
+        self._variables = Variables(motion, fit.field, fit.goal.sector_peaks_mu, mu_bounds)
+        self.start = self._variables.start
+        self.low, self.high = self._variables.low, self._variables.high
 
     def __call__(self, variables: Floats, gradient: Floats) -> float:
         """Return the objective, and write its gradient."""
         tips_mm, mu, prices = self._tips_mm, self._mu, self._prices
-        _unpack(variables, self._units, tips_mm, mu)
+        self._variables.unpack(variables, tips_mm, mu)
         fluence = self._model.fluence(tips_mm, mu, self._stage.tip_softness_mm)
         squared, fluence_slope = self._goal.squared_error(fluence)
         error = (squared + _ERROR_FLOOR_PERCENT**2) ** 0.5
@@ -186,81 +171,14 @@ class Objective:
         self._mu_slope[:] = price_of_second * self._mu_time_slope + prices.mu
         self._model.gradient(fluence_slope, mu, self._tips_slope, self._mu_slope)
         penalty = breach(self.limits, tips_mm, self._stiffness, self._tips_slope)
-        _pack_gradient(self._tips_slope, self._mu_slope, self._units, gradient)
+        self._variables.pack_gradient(self._tips_slope, self._mu_slope, gradient)
         cost_of_time = prices.second * time_s + 0.5 * prices.lateness * late_s**2
         return error + cost_of_time + prices.mu * float(mu.sum()) + penalty
 
     def motion_at(self, variables: Floats) -> Motion:
         """Return the motion that the variables stand for."""
-        tips_mm, mu = np.empty_like(self._tips_mm), np.empty_like(self._mu)
-        _unpack(variables, self._units, tips_mm, mu)
-        # Scaling there and back must not set a parked pair moving by a rounding error.
-        tips_mm = np.where(self._motion.parked, self._motion.tips_mm.mean(axis=0), tips_mm)
-        return replace(self._motion, tips_mm=tips_mm, mu=mu)
+        return self._variables.motion_at(variables)
 
     def _smooth_time_s(self) -> float:
         slopes = self._tips_time_slope, self._mu_time_slope
         return smooth_time_s(self._pace, self._tips_mm, self._mu, self._time_softness_s, *slopes)
-
-    def _scaled(self, middle_mm: Floats, gap_mm: Floats, mu: Floats) -> Floats:
-        return np.concatenate((middle_mm.ravel(), gap_mm.ravel(), mu)) / self._units
-
-
-def _mu_bounds(motion: Motion, fit: Fit) -> tuple[Floats, Floats]:
-    """Return the least and most MU of each point."""
-    least_mu = max(fit.field.machine.beam.min_segment_mu, _LEAST_SEGMENT_SHARE * fit.goal.peak_mu)
-    if motion.dynamic:
-        # A step with no MU at all would be a stop, which costs the machine a delay.
-        least_mu = max(least_mu / np.count_nonzero(motion.beam_on), 1e-4 * fit.goal.peak_mu)
-    elif motion.points > 1:
-        least_mu += overrun_mu(fit.field.machine)
-    return np.where(motion.beam_on, least_mu, 0.0), np.where(motion.beam_on, np.inf, 0.0)
-
-
-def _units(motion: Motion, field: Field, sector_peaks_mu: Floats) -> Floats:
-    """Return the millimetres or MU that a unit step of each variable stands for.
-
-    A tip's effect grows with its MU and the root of its leaf's width, and an MU's with the root of
-    the open area. The constants were tuned for the fewest steps on real maps.
-    """
-    peaks_mu = sector_peaks_mu[motion.sector_at(motion.progress)]
-    share = motion.mu / peaks_mu
-    mean_share = share[motion.beam_on].mean()
-    mean_mu = mean_share * peaks_mu
-    if motion.dynamic:
-        share = (share + np.append(0, share[:-1])) / 2
-    relative_mu = np.hypot(share / mean_share, 0.5)
-    heights_mm = np.maximum(field.heights_mm, field.heights_mm.max() / 4)
-    tip_effect = relative_mu[:, None] * np.sqrt(heights_mm / _BLURRED_EDGE_MM)
-    left, right = motion.tips_mm
-    area_mm2 = np.maximum(right - left, 1.0) @ heights_mm / len(field.fitted)
-    mu_effect = 3 * np.sqrt(area_mm2 + area_mm2.mean() / 4) / mean_mu
-    middle_unit, gap_unit = 1 / (np.sqrt(2) * tip_effect), np.sqrt(2) / tip_effect
-    return np.concatenate((middle_unit.ravel(), gap_unit.ravel(), 1 / mu_effect))
-
-
-@in_place_vector_kernel
-def _unpack(variables: Floats, units: Floats, tips_mm: Floats, mu: Floats) -> None:
-    _, points, pairs = tips_mm.shape
-    first_gap, first_mu = points * pairs, 2 * points * pairs
-    for point in range(points):
-        for pair in range(pairs):
-            k = point * pairs + pair
-            middle_mm = variables[k] * units[k]
-            half_gap_mm = 0.5 * variables[first_gap + k] * units[first_gap + k]
-            tips_mm[LEFT, point, pair] = middle_mm - half_gap_mm
-            tips_mm[RIGHT, point, pair] = middle_mm + half_gap_mm
-        mu[point] = variables[first_mu + point] * units[first_mu + point]
-
-
-@in_place_vector_kernel
-def _pack_gradient(tips_slope: Floats, mu_slope: Floats, units: Floats, gradient: Floats) -> None:
-    _, points, pairs = tips_slope.shape
-    first_gap, first_mu = points * pairs, 2 * points * pairs
-    for point in range(points):
-        for pair in range(pairs):
-            k = point * pairs + pair
-            by_left, by_right = tips_slope[LEFT, point, pair], tips_slope[RIGHT, point, pair]
-            gradient[k] = (by_left + by_right) * units[k]
-            gradient[first_gap + k] = 0.5 * (by_right - by_left) * units[first_gap + k]
-        gradient[first_mu + point] = mu_slope[point] * units[first_mu + point]

@@ -142,7 +142,7 @@ class Goal:
             rms=100 * float(np.sqrt(np.mean((given - wanted)[counted] ** 2))) / self.peak_mu,
         )
 
-    def stress_misses(self, fluence: Floats) -> None:
+    def reweight_misses(self, fluence: Floats) -> None:
         """Shift the weight from pixels that pass gamma with ease to those that nearly fail it.
 
         A mean that is off is also aimed beyond its target by as much. That is the multiplier of an
@@ -160,7 +160,7 @@ class Goal:
         stress = stress.clip(*_STRESS_RANGE)
         self.weight[self._judged] = (self._plain_weight * stress)[self._judged]
 
-    def forget_stress(self) -> None:
+    def reset_weights(self) -> None:
         """Weigh all pixels alike again."""
         self._maps.mean_bias[:] = 0.0
         self.weight[:] = self._plain_weight

@@ -61,10 +61,10 @@ class HeadModel:
     ) -> None:
         self._first_mm = grid.x.first_mm
         self._tip_offset_mm = field.machine.mlc.tip_offset_mm
-        self._strips = cut_into_strips(field, motion.jaws_mm, grid.y)
-        self._samples = _sampled(motion, self._strips, spacing_mm)
+        self.strips = cut_into_strips(field, motion.jaws_mm, grid.y)
+        self._samples = _sampled(motion, self.strips, spacing_mm)
         sectors, count = motion.sectors, len(self._samples.point)
-        overlaps, strips = len(self._strips.overlaps), len(self._strips.opening)
+        overlaps, strips = len(self.strips.overlaps), len(self.strips.opening)
         self._work = _Work(
             inward=np.zeros((field.pairs + 1 + overlaps, 2, count)),
             first_share=np.zeros((overlaps, 2, count)),
@@ -83,19 +83,31 @@ class HeadModel:
         Where two tips over one strip are within `softness_mm` of each other, both shape its edge.
         That rounds off the kink at which one takes over from the other.
         """
-        _sample_tips(self._samples, tips_mm, self._tip_offset_mm, self._work.inward)
-        _overlap(self._strips.overlaps, softness_mm, self._work)
-        _book_edges(self._strips, self._samples, mu, self._first_mm, self._work)
-        _blur(self._strips, self._work, self._fluence)
+        self.rises(tips_mm, mu, softness_mm)
+        _blur(self.strips, self._work, self._fluence)
         return self._fluence
+
+    def rises(self, tips_mm: Floats, mu: Floats, softness_mm: float) -> Floats:
+        """Return the steps of the MU along each strip as `[sector, strip, pixel]`, before the blur.
+
+        The steps of one edge have their centroid half a pixel beyond it. The array is reused.
+        """
+        _sample_tips(self._samples, tips_mm, self._tip_offset_mm, self._work.inward)
+        _overlap(self.strips.overlaps, softness_mm, self._work)
+        _book_edges(self.strips, self._samples, mu, self._first_mm, self._work)
+        return self._work.rises
 
     def gradient(
         self, fluence_slope: Floats, mu: Floats, tips_slope: Floats, mu_slope: Floats
     ) -> None:
         """Given a gradient by the pixels of the last `fluence`, add that by its tips and MU."""
-        _back_to_rises(self._strips, fluence_slope, self._work)
-        _back_to_edges(self._strips, self._samples, mu, self._first_mm, self._work, mu_slope)
-        _back_to_pairs(self._strips.overlaps, self._work)
+        _back_to_rises(self.strips, fluence_slope, self._work)
+        self.gradient_from_rises(mu, tips_slope, mu_slope)
+
+    def gradient_from_rises(self, mu: Floats, tips_slope: Floats, mu_slope: Floats) -> None:
+        """Do as `gradient`, once the array of `rises` is overwritten with a gradient by them."""
+        _back_to_edges(self.strips, self._samples, mu, self._first_mm, self._work, mu_slope)
+        _back_to_pairs(self.strips.overlaps, self._work)
         _back_to_tips(self._samples, self._work.inward_slope, tips_slope)
 
 

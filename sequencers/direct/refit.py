@@ -133,7 +133,7 @@ class _Refit:
         """Go on from a motion, with time cheaper and more weight where gamma fails."""
         fit = self.fit
         self._prices = replace(self._prices, second=self._prices.second / 3)
-        fit.goal.stress_misses(fit.fluence(motion))
+        fit.goal.reweight_misses(fit.fluence(motion))
         most_points = min(MOST_CONTROL_POINTS, fit.field.machine.controller.max_control_points)
         if motion.dynamic and subdivide and 2 * motion.points - 1 <= most_points:
             halved = motion.beam_on

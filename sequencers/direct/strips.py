@@ -25,7 +25,8 @@ class Strips(NamedTuple):
     Openings are numbered: first the fitted pairs, then the X jaws, and then one for each row of
     `overlaps`, which is the overlap of the two earlier openings that it names. A strip lies between
     `sides_mm[strip]` and is exposed through `opening[strip]`. One MU through it gives
-    `profile[strip, pixel]` across the leaves, which is zero outside `pixel_range[strip]`.
+    `profile[strip, pixel]` across the leaves, which is zero outside `pixel_range[strip]`. Before
+    the blur, that is `gain[strip]` between its sides.
     """
 
     overlaps: Ints
@@ -33,6 +34,7 @@ class Strips(NamedTuple):
     sides_mm: Floats
     profile: Floats
     pixel_range: Ints
+    gain: Floats
 
 
 def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
@@ -64,8 +66,9 @@ def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
     pixel_range = np.column_stack(
         (reached.argmax(axis=1), pixels.size - reached[:, ::-1].argmax(axis=1))
     )
-    profile *= np.array(gains)[:, None]
-    return Strips(overlaps.table(), np.array(openings, np.int64), sides_mm, profile, pixel_range)
+    opening, strip_gains = np.array(openings, np.int64), np.array(gains)
+    profile *= strip_gains[:, None]
+    return Strips(overlaps.table(), opening, sides_mm, profile, pixel_range, strip_gains)
 
 
 def _cuts(

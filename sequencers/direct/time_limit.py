@@ -34,7 +34,7 @@ def within_time(problem: Problem, time_s: float, sweeps: list[Motion]) -> Candid
     Raises InputError if ramps alone would take that long.
     """
     fit = problem.fit
-    fit.goal.forget_stress()
+    fit.goal.reset_weights()
     # Stopping to move the carriages may cost more than there is.
     sweeps = [sweep for sweep in sweeps if _fixed_s(fit, sweep) < time_s / 2]
     if all(np.count_nonzero(~sweep.beam_on) > 1 for sweep in sweeps):

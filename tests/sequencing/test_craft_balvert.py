@@ -62,7 +62,7 @@ def test_the_prostate_map_reaches_the_best_known_errors(prostate):
 
 
 @settings(max_examples=40)
-@given(fluence_maps(4, 5), machines(dynamic=True), st.sampled_from([0.15, 0.9, 2.4]))
+@given(fluence_maps(4, 5, wide=True), machines(dynamic=True), st.sampled_from([0.15, 0.9, 2.4]))
 def test_every_plan_is_legal_and_in_time(target, machine, time_s):
     # A time too short for the machine even to start and to move its carriages is refused.
     time_s += overhead_s(onto_leaf_rows(target, machine), machine)
@@ -72,7 +72,7 @@ def test_every_plan_is_legal_and_in_time(target, machine, time_s):
 
 
 @settings(max_examples=25)
-@given(fluence_maps(4, 5), st.booleans())
+@given(fluence_maps(4, 5, wide=True), st.booleans())
 def test_the_optimisers_fluence_is_the_simulators(target, icc):
     machine = ideal(mlc__icc=icc)
     (beam,) = mlcsim.sequence(target, machine, time_s=0.7, effort=0.1).beams

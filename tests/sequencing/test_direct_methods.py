@@ -152,7 +152,7 @@ def test_progress_is_reported():
 
 @pytest.mark.parametrize("method", ["direct-aperture", "direct-dynamic", "best"])
 @settings(max_examples=10)
-@given(target=fluence_maps(3, 4), name=st.sampled_from(mlcsim.machine_names()))
+@given(target=fluence_maps(3, 4, wide=True), name=st.sampled_from(mlcsim.machine_names()))
 def test_no_shipped_machine_draws_a_violation(method, target, name):
     machine = mlcsim.load_machine(name)
     if method == "direct-dynamic" and not machine.mlc.dynamic:

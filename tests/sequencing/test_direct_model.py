@@ -41,7 +41,7 @@ def random_case(machine, dynamic, seed, sectors=1):
 def test_the_gradient_agrees_with_finite_differences(name, dynamic, sectors):
     machine = mlcsim.load_machine(name, {**LEAKY, "mlc.max_span_mm": 30})
     fit, motion = random_case(machine, dynamic, seed=1, sectors=sectors)
-    fit.goal.stress_misses(fit.fluence(motion))
+    fit.goal.reweight_misses(fit.fluence(motion))
     prices = Prices(second=0.3, mu=0.1, time_s=2.0, lateness=0.2)
     objective = Objective(fit, motion, prices, Stage(1, 2.0, 0.3, 1.0))
     gradient, scratch = np.empty((2, len(objective.start)))

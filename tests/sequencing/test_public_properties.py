@@ -74,7 +74,7 @@ def test_no_method_breaks_a_rule_of_its_machine_on_a_field_of_three_groups(metho
 
     @settings(max_examples=4 if is_slow else 25, phases=[Phase.generate])
     @given(
-        testing.fluence_maps(3, 8, 3).filter(needs_three_groups),
+        testing.fluence_maps(3, 8, 3, wide=True).filter(needs_three_groups),
         st.sampled_from(sorted(usable, key=lambda m: not m.name.startswith("truebeam"))),
     )
     def holds(target, machine):

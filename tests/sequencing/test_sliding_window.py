@@ -23,7 +23,7 @@ def test_two_bixels_by_hand():
     assert fine.values[1] == pytest.approx([6, 6, 6, 2, 2, 2])
 
 
-@given(fluence_maps(), st.booleans(), st.booleans())
+@given(fluence_maps(wide=True), st.booleans(), st.booleans())
 def test_any_map_is_delivered_exactly(target, icc, synchronise):
     report = deliver(target, ideal(mlc__icc=icc), "sliding-window", synchronise=synchronise)
     assert (report.violations, report.holds) == ([], 0)
@@ -46,7 +46,7 @@ def test_every_public_map_is_delivered_exactly_and_in_time():
 
 
 @settings(max_examples=200)
-@given(fluence_maps(), machines(dynamic=True), st.booleans(), st.booleans())
+@given(fluence_maps(wide=True), machines(dynamic=True), st.booleans(), st.booleans())
 def test_every_plan_is_legal(target, machine, synchronise, compensate):
     report = deliver(
         target, machine, "sliding-window", synchronise=synchronise, compensate=compensate

@@ -5,7 +5,6 @@ its best, and then polishes all rows and the rates together. Every candidate dra
 random stream, so the result does not depend on how many threads share the work.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import attrgetter
@@ -15,6 +14,7 @@ import numpy as np
 
 from mlc_model.arrays import Bools, Floats
 from mlc_model.compiled import in_place_kernel, kernel_step
+from mlc_model.cores import usable_cores
 from mlc_model.progress import report_progress
 from sequencers.catalogue.options import Options
 from sequencers.dynamic.craft_balvert.descent import Workspace, descend, new_workspace
@@ -64,7 +64,7 @@ def search(problem: Problem, steps: int, options: Options) -> Candidate:
     all_rounds = sum(stage.candidates * stage.rounds for stage in _STAGES)
     rounds_done = 0
 
-    pool = ThreadPoolExecutor(options.workers or os.cpu_count() or 1)
+    pool = ThreadPoolExecutor(options.workers or usable_cores())
     try:
         first_candidate = partial(_first_candidate, current, steps)
         candidates = list(pool.map(first_candidate, range(len(streams)), streams))

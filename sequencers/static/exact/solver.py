@@ -1,13 +1,13 @@
 """The method `exact`: searches from above and from below, by turns, until they meet."""
 
 import math
-import os
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from mlc_model.arrays import Ints
+from mlc_model.cores import usable_cores
 from mlc_model.decomposition import Decomposition
 from sequencers.catalogue.options import Options
 from sequencers.static.exact.ascent import Ascent
@@ -52,7 +52,7 @@ def _solve(matrix: Ints, icc: bool, options: Options) -> Decomposition:
     if lowers_tgi and math.isfinite(options.time_limit_s):
         tgi_s = _TGI_SHARE_OF_TIME * options.time_limit_s
 
-    with Lanes(threads=options.workers or os.cpu_count() or 1) as lanes:
+    with Lanes(threads=options.workers or usable_cores()) as lanes:
         search = _TwoSidedSearch(matrix, icc, options, frontier, lanes)
         stopped = limit.run(lambda: search.run(limit), lanes.stop, spare_s=tgi_s)
 
