@@ -78,3 +78,17 @@ def runs(mask: Bools) -> list[tuple[int, int]]:
     # With False on either side, the changes are by turns the start and the stop of a run.
     changes = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(changes[::2], changes[1::2], strict=True))
+
+
+def at_places(values: Floats, places: Floats, axis: int = 0) -> Floats:
+    """Return values at fractional indices along an axis: 1.5 is halfway from item 1 to item 2.
+
+    At a whole index the result is that very item, with no rounding.
+    """
+    before = places.astype(np.int64)
+    result = values.take(before, axis=axis)
+    between = np.flatnonzero(places > before)
+    last = np.moveaxis(result, axis, -1)
+    following = np.moveaxis(values.take(before[between] + 1, axis=axis), axis, -1)
+    last[..., between] += (following - last[..., between]) * (places - before)[between]
+    return result

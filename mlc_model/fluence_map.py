@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlc_model.angles import apart_deg, wrapped_deg
+from mlc_model.arguments import checked_number, checked_whole
 from mlc_model.arrays import Floats, assign, frozen, frozen_edges
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.display import Displayable
@@ -75,6 +77,8 @@ class FluenceMap(Displayable):
             values=values,
             x_edges_mm=frozen_edges(self.x_edges_mm, "x_edges_mm", values.shape[1]),
             y_edges_mm=frozen_edges(self.y_edges_mm, "y_edges_mm", values.shape[0]),
+            gantry_deg=checked_number(self.gantry_deg, "gantry_deg", lenient=True),
+            collimator_deg=checked_number(self.collimator_deg, "collimator_deg", lenient=True),
         )
 
     @classmethod
@@ -138,8 +142,7 @@ class FluenceMap(Displayable):
         Raises:
             InputError: If `max_mu` is not above 0, or is absurdly large.
         """
-        if not 0 < max_mu <= MAX_MAP_MU:
-            raise InputError(f"max_mu is {max_mu}; give a number above 0, up to {MAX_MAP_MU:g}")
+        max_mu = checked_number(max_mu, "max_mu", 0, MAX_MAP_MU, above=True, lenient=True)
         return self.with_values(self.values / (self.max_mu or 1.0) * max_mu)
 
     def drawn_for(self, collimator_deg: float) -> Self:
@@ -148,15 +151,13 @@ class FluenceMap(Displayable):
         Raises:
             InputError: If the angle is not finite, or the map is a beam's and has another.
         """
-        if not np.isfinite(collimator_deg):
-            raise InputError(f"the collimator angle is {collimator_deg}; give a number of degrees")
-        apart_deg = abs((collimator_deg - self.collimator_deg + 180) % 360 - 180)
-        if self.states_gantry and apart_deg > 1e-6:
+        collimator_deg = checked_number(collimator_deg, "the collimator angle", lenient=True)
+        if self.states_gantry and apart_deg(collimator_deg, self.collimator_deg) > 1e-6:
             raise InputError(
                 f"the map is a plan's, with the collimator at {self.collimator_deg:g} degrees; "
                 "give no other angle for it"
             )
-        return replace(self, collimator_deg=collimator_deg % 360, states_collimator=True)
+        return replace(self, collimator_deg=wrapped_deg(collimator_deg), states_collimator=True)
 
     def resampled(self, x_edges_mm: Floats, y_edges_mm: Floats) -> Self:
         """Return the area-weighted mean over another grid; the map is zero outside itself."""
@@ -173,8 +174,7 @@ class FluenceMap(Displayable):
         Raises:
             InputError: If `levels` is not a whole number from 1 to 10,000.
         """
-        if not 1 <= levels <= MAX_LEVELS or levels != int(levels):
-            raise InputError(f"levels is {levels}; give a whole number from 1 to {MAX_LEVELS}")
+        levels = checked_whole(levels, "levels", 1, MAX_LEVELS, lenient=True)
         top = self.max_mu or 1.0
         return self.with_values(np.floor(self.values / top * levels + 0.5) * (top / levels))
 

@@ -1,11 +1,15 @@
 """A plan: beams of control points, the same whether a sequencer or a clinic made it."""
 
+import math
 from dataclasses import astuple, dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mlc_model.arrays import Bools, Floats, Ints, assign, frozen, frozen_edges
+from mlc_model.angles import FIXED_GANTRY_DEG, wrapped_deg
+from mlc_model.arguments import checked_number, checked_whole
+from mlc_model.arrays import Bools, Floats, Ints, assign, at_places, frozen, frozen_edges
 from mlc_model.axes import ANGLE_SOURCES, Axis, AxisLayout
 from mlc_model.beam_settings import BeamSettings, TableTop
 from mlc_model.display import Displayable
@@ -167,7 +171,7 @@ class Beam:
             raise InputError("a beam needs two or more control points, the first at 0 MU")
         gantry = self.gantry_deg
         if np.size(gantry) == 1:
-            gantry = np.full(points, gantry)
+            gantry = np.full(points, np.ravel(gantry)[0])
         assign(
             self, mu=mu, layers=tuple(self.layers), gantry_deg=frozen(gantry, "gantry", (points,))
         )
@@ -181,15 +185,32 @@ class Beam:
             assign(self, time_s=_ascending(self.time_s, "the time", points))
         if len(self.layers) > 2 or any(len(layer.left_mm) != points for layer in self.layers):
             raise InputError(f"a beam has up to two MLC layers, each with all {points} points")
+        self._check_numbers()
         self._check_settings()
 
+    def _check_numbers(self) -> None:
+        """Check each single number, and keep it as a plain float or int."""
+        checked: dict[str, float] = {}
+        for name in ("number", "fraction_group"):
+            checked[name] = checked_whole(getattr(self, name), name, lenient=True)
+        for name in ("collimator_deg", "couch_deg"):
+            checked[name] = checked_number(getattr(self, name), name, lenient=True)
+        for name in ("dose_rate_mu_min", "source_axis_mm"):
+            if (value := getattr(self, name)) is not None:
+                checked[name] = checked_number(value, name, 0, above=True, lenient=True)
+        if self.energy_mv is not None:
+            checked["energy_mv"] = checked_number(self.energy_mv, "energy_mv", 0, lenient=True)
+        if self.fractions is not None:
+            checked["fractions"] = checked_whole(self.fractions, "fractions", 0, lenient=True)
+        assign(self, **checked)
+
     def _check_settings(self) -> None:
-        if self.dose_rate_mu_min is not None and not 0 < self.dose_rate_mu_min < np.inf:
-            raise InputError(f"the dose rate is {self.dose_rate_mu_min}; it must be above 0")
+        leaf_axis = str(self.leaf_axis).strip().lower()
+        if leaf_axis not in ("x", "y"):
+            raise InputError(f'leaf_axis is {self.leaf_axis!r:.60}; give "x" or "y"')
+        assign(self, leaf_axis=leaf_axis)
         if self.dose_rates_mu_min is not None and self.dose_rates_mu_min.min() <= 0:
             raise InputError("dose_rates_mu_min must be above 0 at every control point")
-        if self.fractions is not None and self.fractions < 0:
-            raise InputError(f"there are {self.fractions} fractions; give 0 or more")
         if self.table_top is not None:
             stated = [value for value in astuple(self.table_top) if value is not None]
             frozen(stated, "table_top", (None,))
@@ -234,26 +255,89 @@ class Beam:
         shares, rates = np.array(settings.dose_rate_changes).T
         change_mu, rounding_mu = shares * self.total_mu, 1e-9 * self.total_mu
         is_new = np.abs(change_mu[:, None] - self.mu).min(axis=1) > rounding_mu
-        beam = beam._with_points_at(change_mu[is_new])
+        beam = beam.at(np.union1d(np.arange(len(self.mu)), self.places_at_mu(change_mu[is_new])))
         in_force = np.searchsorted(change_mu, beam.mu + rounding_mu, side="right") - 1
         return replace(beam, dose_rates_mu_min=rates[in_force])
 
-    def _with_points_at(self, new_mu: Floats) -> Self:
-        """Return the same motion with more control points, each strictly within an interval."""
-        after = np.searchsorted(self.mu, new_mu)
-        share = (new_mu - self.mu[after - 1]) / (self.mu[after] - self.mu[after - 1])
+    def at(self, places: ArrayLike) -> Self:
+        """Return the beam with its control points at these places on its path.
 
-        def filled_in(values: Floats) -> Floats:
-            change = values[after] - values[after - 1]
-            return np.insert(values, after, values[after - 1] + (share * change.T).T, axis=0)
+        A place is the index of a control point, from 0, and may be fractional: at 2.5, everything
+        is halfway from point 2 to point 3. The places must not fall. The new beam's MU count from
+        the first place, and so does its time.
 
-        time_s = None if self.time_s is None else filled_in(self.time_s)
-        return self.with_axes(filled_in(self.mu), filled_in(self.all_axes()), time_s)
+        Example:
+            >>> arc = Beam([0, 10, 50], gantry_deg=[0, 20, 40]).at([0.5, 1, 1.25])
+            >>> arc.mu.tolist(), arc.gantry_deg.tolist()
+            ([0.0, 5.0, 15.0], [10.0, 20.0, 25.0])
+        """
+        places = self._checked_places(places)
+        if (np.diff(places) < 0).any():
+            raise InputError("the places along a beam must not fall")
+        # Rounding may leave a value within an interval a hair above the one that ends it.
+        mu = np.maximum.accumulate(at_places(self.mu, places))
+        time_s = None
+        if self.time_s is not None:
+            time_s = np.maximum.accumulate(at_places(self.time_s, places))
+            time_s -= time_s[0] - self.time_s[0]
+        beam = self.with_axes(mu - mu[0], self.axes_at(places), time_s)
+        if self.dose_rates_mu_min is None:
+            return beam
+        return replace(beam, dose_rates_mu_min=self.dose_rates_mu_min[places.astype(np.int64)])
+
+    def between(self, first: float, last: float) -> Self:
+        """Return the part from one place to another, as `at` does, with every point between."""
+        return self.at([first, *range(math.floor(first) + 1, math.ceil(last)), last])
+
+    def axes_at(self, places: ArrayLike) -> Floats:
+        """Return `all_axes` at these places, in any order; see `at`."""
+        places = self._checked_places(places)
+        # Only the points on either side are gathered, since a log has very many.
+        before = places.astype(np.int64)
+        start = self.all_axes(before)
+        end = self.all_axes(np.minimum(before + 1, len(self.mu) - 1))
+        return start + (places - before)[:, None] * (end - start)
+
+    def places_at_mu(self, mu: ArrayLike, leaving: bool = False) -> Floats:
+        """Return the place at which each MU is reached; see `at`. MU beyond the beam's are its ends.
+
+        Where the beam pauses at that very MU, this is the start of the pause, or with `leaving`
+        its end.
+        """
+        wanted = np.clip(np.asarray(mu, np.float64), 0, self.total_mu)
+        after = np.searchsorted(self.mu, wanted, side="right" if leaving else "left")
+        after = after.clip(1, len(self.mu) - 1)
+        step = self.mu[after] - self.mu[after - 1]
+        share = np.full(wanted.shape, float(leaving))
+        np.divide(wanted - self.mu[after - 1], step, out=share, where=step > 0)
+        return after - 1 + share
+
+    def _checked_places(self, places: ArrayLike) -> Floats:
+        checked = frozen(places, "the places along a beam", (None,))
+        if ((checked < 0) | (checked > len(self.mu) - 1)).any():
+            raise InputError(f"the places along this beam run from 0 to {len(self.mu) - 1}")
+        return checked
 
     @property
     def beam_on(self) -> Bools:
         """For each interval between control points, whether MU is delivered."""
         return np.diff(self.mu) > 0
+
+    @property
+    def irradiated(self) -> Bools:
+        """For each control point, whether MU is delivered just before or just after it."""
+        return np.append(self.beam_on, False) | np.append(False, self.beam_on)
+
+    @property
+    def gantry_span_deg(self) -> float:
+        """The range of the gantry angles from which MU are delivered."""
+        angles = self.gantry_deg[self.irradiated] if self.total_mu else self.gantry_deg
+        return float(np.ptp(angles))
+
+    @property
+    def is_arc(self) -> bool:
+        """Whether MU are delivered over more than 1 degree of gantry angle, moving or in steps."""
+        return self.gantry_span_deg > FIXED_GANTRY_DEG
 
     @property
     def is_dynamic(self) -> bool:
@@ -335,7 +419,7 @@ class Beam:
                 path = np.interp(mu, self.mu, path)
             angles[source.path] = path
             if source.fixed is not None and path is not None:
-                angles[source.fixed] = float(path[0] % 360)
+                angles[source.fixed] = wrapped_deg(float(path[0]))
                 if np.ptp(path) == 0:
                     angles[source.path] = None
         return angles
@@ -385,12 +469,16 @@ class Plan(Displayable):
         notes: What a reader left out or assumed, and what a sequencer had to do.
         unit: The linac that a clinic's file names, in its parts. An export names it again for as
             long as `machine` is unchanged.
+        label: The label of the RT Plan that it was read from, unless that names the patient.
+        uid: That RT Plan's SOP instance UID. A plan that is made from it has neither.
     """
 
     beams: tuple[Beam, ...]
     machine: str = ""
     notes: tuple[str, ...] = ()
     unit: TreatmentUnit | None = None
+    label: str = ""
+    uid: str = ""
 
     def __post_init__(self) -> None:
         assign(self, beams=tuple(self.beams), notes=tuple(self.notes))

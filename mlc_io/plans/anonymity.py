@@ -7,9 +7,12 @@ from collections.abc import Iterable
 _WORD = re.compile(r"[^\W_]+")
 _LETTERS_OR_DIGITS = re.compile(r"[^\W\d_]+|\d+")
 _LONG_NUMBER = re.compile(r"[1-9]\d{4,}")
+_UID = re.compile(r"[0-9.]{1,64}")
 _SPELT_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
 _SHORTEST_TELLING_PART = 4
 """A shorter word turns up inside a machine's name by chance, as Li does in Clinac."""
+_SHORTEST_TELLING_NUMBER = 6
+"""A shorter number turns up among the digits of a UID by chance."""
 
 
 class Identifiers:
@@ -47,6 +50,18 @@ class Identifiers:
             if any(part in word if part.isdigit() else word.startswith(part) for part in parts):
                 return ""
         return text
+
+    def screen_uid(self, uid: str) -> str:
+        """Return a UID, or "" if it was built from the patient's number or holds more than digits."""
+        if not _UID.fullmatch(uid):
+            return ""
+        parts = uid.split(".")
+        for word in self._words:
+            if len(word) >= _SHORTEST_TELLING_NUMBER and word in uid:
+                return ""
+            if len(word) > _SHORTEST_TELLING_PART and word in parts:
+                return ""
+        return uid
 
     def screen_machine(self, text: str) -> str:
         """Return a machine's name or model, or "" if it holds an identifier other than by chance."""

@@ -1,15 +1,17 @@
 """Reading and writing plan files of any kind."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mlc_io.files import PathLike, decode, encoding_of, numbered_paths, read_bytes, write_whole
 from mlc_io.foreign import refuse_foreign
 from mlc_io.plans import varian_mlc
 from mlc_io.plans.plan_json import plan_from_json, plan_to_json
 from mlc_io.plans.selection import Selection
+from mlc_model.arguments import checked_whole, plain
 from mlc_model.errors import InputError, located
 from mlc_model.plan import Plan
 
@@ -49,7 +51,8 @@ def read_plan(
     if not isinstance(path, str | os.PathLike):
         raise InputError("read_plan takes the path of a file")
     with located(path):
-        selection = Selection(_numbers(beams), _numbers(fraction_groups), mu, as_segments)
+        picked = _numbers(beams, "a beam's number"), _numbers(fraction_groups, "a fraction group")
+        selection = Selection(*picked, mu, as_segments)
         return plan_from_bytes(read_bytes(path), Path(path), selection)
 
 
@@ -167,10 +170,12 @@ def _first_text(data: bytes) -> str:
     return start.decode(encoding_of(start), errors="replace").lstrip("\ufeff")
 
 
-def _numbers(given: Collection[int] | int | None) -> tuple[int, ...]:
+def _numbers(given: Collection[int] | int | None, name: str) -> tuple[int, ...]:
     if given is None:
         return ()
-    return (given,) if isinstance(given, int) else tuple(given)
+    is_many = isinstance(plain(given), Iterable) and not isinstance(given, str)
+    many: Any = given if is_many else [given]
+    return tuple(checked_whole(each, name, lenient=True) for each in many)
 
 
 def _picked(plan: Plan, selection: Selection) -> Plan:

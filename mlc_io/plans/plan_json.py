@@ -15,6 +15,7 @@ from mlc_model.plan import Beam, Layer, Plan, Recipe, TreatmentUnit
 
 FORMAT = "mlcsim-plan"
 VERSION = 1
+_KEYS_LEFT_OUT_IF_EMPTY = ("label", "uid")
 
 
 class _Layer(Settings):
@@ -63,6 +64,8 @@ class _Plan(Settings):
     notes: tuple[str, ...] = ()
     beams: list[_Beam]
     unit: TreatmentUnit | None = None
+    label: str = ""
+    uid: str = ""
 
 
 def plan_to_json(plan: Plan) -> str:
@@ -72,6 +75,9 @@ def plan_to_json(plan: Plan) -> str:
         "format_version": VERSION,
         **dataclasses.asdict(plan),
     }
+    for key in _KEYS_LEFT_OUT_IF_EMPTY:
+        if not content[key]:
+            del content[key]
     for stored, beam in zip(content["beams"], plan.beams, strict=True):
         stored["recipe"] = beam.recipe and _stored_recipe(beam.recipe)
     return json.dumps(content, default=_plain_numbers) + "\n"
@@ -86,7 +92,8 @@ def plan_from_json(text: str) -> Plan:
     stored = _Plan.parse(content)
     if not stored.beams:
         raise InputError("the plan has no beams, so there is nothing to deliver")
-    return Plan(tuple(map(_beam, stored.beams)), stored.machine, stored.notes, stored.unit)
+    beams = tuple(map(_beam, stored.beams))
+    return Plan(beams, stored.machine, stored.notes, stored.unit, stored.label, stored.uid)
 
 
 def recipe_to_json(recipe: Recipe) -> str:

@@ -75,7 +75,9 @@ def plan_from_dicom(data: bytes, selection: Selection) -> Plan:
         ]
         first = next(each.item for each in treatments if each.number == beams[0].number)
         machine, unit = _machine(dataset, first, identifiers)
-        return Plan(tuple(beams), machine, (*notes, *not_picked), unit)
+        label = identifiers.screen_typed(text(dataset, "RTPlanLabel"))
+        uid = identifiers.screen_uid(text(dataset, "SOPInstanceUID"))
+        return Plan(tuple(beams), machine, (*notes, *not_picked), unit, label, uid)
 
 
 def patient_position(dataset: Dataset, beam: Dataset) -> str | None:

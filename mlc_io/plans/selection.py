@@ -1,12 +1,12 @@
 """What a user can say about reading a plan: which beams to take, and MU that the file lacks."""
 
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Protocol, TypeVar
 
+from mlc_model.arguments import checked_number
+from mlc_model.arrays import assign
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam
 
@@ -36,11 +36,10 @@ class Selection:
     as_segments: bool = False
 
     def __post_init__(self) -> None:
-        if self.mu is None:
-            return
-        for mu in self.mu.values() if isinstance(self.mu, Mapping) else [self.mu]:
-            if isinstance(mu, bool) or not isinstance(mu, Real) or not 0 < float(mu) < math.inf:
-                raise InputError(f"the MU are given as {mu!r}; give a number above 0")
+        if isinstance(self.mu, Mapping):
+            assign(self, mu={beam: _checked_mu(mu) for beam, mu in self.mu.items()})
+        elif self.mu is not None:
+            assign(self, mu=_checked_mu(self.mu))
 
     def mu_for(self, beam: int) -> float | None:
         """Return the MU that were given for a beam whose file states none."""
@@ -93,6 +92,10 @@ def by_beam(remarks: Iterable[tuple[int, str]]) -> list[str]:
     for number, remark in remarks:
         numbers[remark].append(number)
     return [f"{listed(beams)}: {remark}" for remark, beams in numbers.items()]
+
+
+def _checked_mu(mu: object) -> float:
+    return checked_number(mu, "the number of MU", 0, above=True)
 
 
 def _left_out(noun: str, present: set[int], wanted: Collection[int]) -> list[str]:
