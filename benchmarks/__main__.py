@@ -1,12 +1,12 @@
 """Print every figure as a Markdown table. Arguments pick groups: `python -m benchmarks static`."""
 
 import importlib
-import os
 import platform
 import sys
 from pathlib import Path
 
 from benchmarks.harness import Figure, Unavailable
+from mlc_model.cores import usable_cores
 
 
 def row(figure: Figure) -> str:
@@ -19,7 +19,7 @@ def row(figure: Figure) -> str:
 
 def main() -> None:
     groups = sorted(path.stem[6:] for path in Path(__file__).parent.glob("bench_*.py"))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    print(f"{usable_cores()} cores, {platform.machine()}, Python {platform.python_version()}")
     for group in sys.argv[1:] or groups:
         name, _, only = group.partition(".")
         if name not in groups:

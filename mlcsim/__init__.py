@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from mlc_model.plan import Beam, Layer, Plan
     from mlcsim.bixel_weights import delivered_weights
     from mlcsim.calibration.profile_fit import calibrate
-    from mlcsim.logs.plan_match import match_log
     from mlcsim.logs.review import LogReview, review_logs
     from mlcsim.logs.samples import write_samples
     from mlcsim.method_comparison import compare
@@ -49,6 +48,7 @@ if TYPE_CHECKING:
     from simulator.replay import simulate
     from verifier.beam_report import BeamReport
     from verifier.criteria import Criteria
+    from verifier.logs.plan_match import match_log
     from verifier.report import Report
     from verifier.verification import verify
 
@@ -134,7 +134,7 @@ _HOMES = {
     "load_machine": "machine_profiles.lookup",
     "machine_for": "machine_profiles.plan_match",
     "machine_names": "machine_profiles.lookup",
-    "match_log": "mlcsim.logs.plan_match",
+    "match_log": "verifier.logs.plan_match",
     "optimize_dose": "sequencers.dose.optimizer",
     "plan_fluence": "simulator.fluence",
     "read_dose_case": "mlc_io.dose.formats",

@@ -17,7 +17,7 @@ from mlcsim.check.cases import Case, FieldCase, MatrixCase
 from mlcsim.check.claims import Claims, faults_on_field, faults_on_matrix
 from mlcsim.check.function import load_function, users_line
 from mlcsim.check.program import Program
-from mlcsim.processes import kill_with_descendants, lead_process_group, process_context
+from mlcsim.workers.processes import kill_with_descendants, lead_process_group, process_context
 
 _PATIENCE_S = 120.0
 """For importing, compiling and judging, which are not the sequencer's own time."""

@@ -26,6 +26,7 @@ from mlcsim.cli import (
     transfer,
     verify,
 )
+from mlcsim.cli.help_groups import GroupedHelp
 from mlcsim.name_clashes import name_clash
 
 _TRACEBACK_FLAG = "--traceback"
@@ -53,7 +54,7 @@ for command in (
     calibrate.calibrate,
     machines.machines,
 ):
-    app.command()(command)
+    app.command(cls=GroupedHelp)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mlcsim.check.cases import Case
     from mlcsim.check.search import Failure, Outcome
 
+_SUBJECT, _CASES = "The sequencer", "The cases"
 _TIMEOUT_S = 3.0
 _MATRIX_EXAMPLES, _FIELD_EXAMPLES = 300, 100
 
@@ -26,24 +27,49 @@ def check(
         str | None, Argument(metavar="[MODULE:FUNCTION]", help="The Python function to test.")
     ] = None,
     command: Annotated[
-        str | None, Option(metavar="PROGRAM", help="Test a program; see docs/checking.md.")
+        str | None,
+        Option(
+            metavar="PROGRAM",
+            rich_help_panel=_SUBJECT,
+            help="Test a program; see docs/checking.md.",
+        ),
     ] = None,
     dynamic: Annotated[
-        bool, Option("--dynamic", help="It takes a map and a machine, and returns a plan.")
+        bool,
+        Option(
+            "--dynamic",
+            rich_help_panel=_SUBJECT,
+            help="It takes a map and a machine, and returns a plan.",
+        ),
     ] = False,
-    icc: Annotated[bool, Option("--icc", help="It claims to avoid interleaf collisions.")] = False,
-    min_mu: Annotated[bool, Option("--min-mu", help="It claims the least TNMU.")] = False,
+    icc: Annotated[
+        bool,
+        Option("--icc", rich_help_panel=_SUBJECT, help="It claims to avoid interleaf collisions."),
+    ] = False,
+    min_mu: Annotated[
+        bool, Option("--min-mu", rich_help_panel=_SUBJECT, help="It claims the least TNMU.")
+    ] = False,
     min_ns: Annotated[
-        bool, Option("--min-ns", help="It claims the fewest segments for its MU.")
+        bool,
+        Option(
+            "--min-ns", rich_help_panel=_SUBJECT, help="It claims the fewest segments for its MU."
+        ),
     ] = False,
     examples: Annotated[
-        int | None, Option(min=1, help="Random cases after the tiny ones: 300, or 100 if dynamic.")
+        int | None,
+        Option(
+            min=1,
+            metavar="N",
+            rich_help_panel=_CASES,
+            help="Random cases after the tiny ones: 300, or 100 if dynamic.",
+        ),
     ] = None,
     timeout: Annotated[
         float, Option(min=0.01, max=1e6, metavar="S", help="When a call counts as hung.")
     ] = _TIMEOUT_S,
     matrix: Annotated[
-        str | None, Option(metavar="ROWS", help="Try just this one: [[1,0],[2,3]].")
+        str | None,
+        Option(metavar="ROWS", rich_help_panel=_CASES, help="Try just this one: [[1,0],[2,3]]."),
     ] = None,
     machine: Annotated[
         str | None,
@@ -51,9 +77,18 @@ def check(
     ] = None,
     overrides: flags.Set = None,
     bixel_mm: Annotated[
-        float | None, Option(min=0.1, max=100, help="With --dynamic, only this bixel size.")
+        float | None,
+        Option(
+            min=0.1,
+            max=100,
+            metavar="MM",
+            rich_help_panel=_CASES,
+            help="With --dynamic, only this bixel size.",
+        ),
     ] = None,
-    seed: Annotated[int, Option(help="Seed for the random cases.")] = 0,
+    seed: Annotated[
+        int, Option(metavar="N", rich_help_panel=_CASES, help="Seed for the random cases.")
+    ] = 0,
     as_json: flags.Json = False,
 ) -> None:
     """Find the smallest cases on which your sequencer fails.

@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from mlc_io.input_guard import note_inputs, note_outputs
 from mlc_model.errors import InputError, located
+from mlcsim.cli.help_groups import MAP_HEADING
 
 if TYPE_CHECKING:
     from verifier.criteria import Criteria
@@ -38,19 +39,30 @@ Set = Annotated[
 ]
 Criterion = Annotated[
     list[str] | None,
-    Option("--criterion", metavar="KEY=VALUE", help="Change a pass criterion: gamma_percent=2."),
+    Option(
+        "--criterion", metavar="KEY=VALUE", help="Change a pass criterion: planar_gamma_percent=2."
+    ),
 ]
 Strict = Annotated[bool, Option("--strict", help="Fail unless the fluence is on target.")]
 MethodOption = Annotated[
     list[str] | None,
     Option("--option", metavar="KEY=VALUE", help="Any option of the method; see docs/methods.md."),
 ]
-Levels = Annotated[int | None, Option(help="Stratify the map to this many levels.")]
+Levels = Annotated[int | None, Option(metavar="L", help="Round the map to this many levels.")]
 Objective = Annotated[
     str | None, Option(metavar="WHAT", help="For exact methods: lexicographic, segments or time.")
 ]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds that a search may take.")]
-Seed = Annotated[int | None, Option(help="Seed for anything random.")]
+Seed = Annotated[int | None, Option(metavar="N", help="Seed for anything random.")]
+Energy = Annotated[
+    str | None, Option(metavar="E", help="The beam's energy, such as 6X, 15X or 10FFF.")
+]
+FixedDoseRate = Annotated[
+    bool,
+    Option(
+        "--fixed-dose-rate", help="Let every step be made at the dose rate that the plan states."
+    ),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write an HTML report.")]
 
@@ -83,7 +95,9 @@ def reads_maps(command: Callable[..., None]) -> Callable[..., None]:
 
     parameters = list(signature(command).parameters.values())[1:]
     for name, (kind, metavar, text) in _MAP_FLAGS.items():
-        flag = Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+        flag = Option(
+            f"--{name.replace('_', '-')}", metavar=metavar, help=text, rich_help_panel=MAP_HEADING
+        )
         parameters.append(
             Parameter(
                 name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]

@@ -18,9 +18,11 @@ if TYPE_CHECKING:
     from mlc_model.plan import Plan
     from verifier.report import Report
 
-Beams = Annotated[list[int] | None, Option("--beam", help="Take this beam; may be repeated.")]
+Beams = Annotated[
+    list[int] | None, Option("--beam", metavar="N", help="Take this beam; may be repeated.")
+]
 FractionGroups = Annotated[
-    list[int] | None, Option("--fraction-group", help="Take this fraction group.")
+    list[int] | None, Option("--fraction-group", metavar="N", help="Take this fraction group.")
 ]
 Mu = Annotated[
     list[str] | None,
