@@ -89,6 +89,11 @@ class Criteria(TrackingCriteria):
         return self.patch_percent or _USUAL_PATCH_PERCENT * loosening
 
     @property
+    def plan_patch_percent(self) -> float:
+        """The depth of a patch that fails a plan through the real head: 10 by default."""
+        return 10.0 * self.patch_tolerance_percent / _USUAL_PATCH_PERCENT
+
+    @property
     def tightens_gamma(self) -> bool:
         """Whether the gamma between bixels asks for more than it does by default."""
         default = Criteria()

@@ -44,8 +44,8 @@ def verify(
     """
     from machine_profiles.plan_match import machine_for_replay
     from mlcsim.cli.summary import finish
-    from mlcsim.logs.plan_match import format_of
     from mlcsim.targets import is_plan
+    from verifier.logs.plan_match import format_of
 
     flags.announce_compiling()
     target_files = target or []

@@ -1,29 +1,65 @@
-"""The global gamma index of Low et al. (1998), between the bixels of two maps that share a grid."""
+"""The global gamma index of Low et al. (1998), between two maps on one rectangular grid."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mlc_model.arrays import Floats, centres
+from mlc_model.arrays import Bools, Floats, centres
 from mlc_model.compiled import kernel, kernel_step
 from mlc_model.fluence_map import FluenceMap
 
 MAX_GAMMA = 2.0
+"""A search for the value of gamma stops here."""
+
 _NEAR_ENOUGH_TO_ZERO = 0.01
-_RAYS = 96
-_STEP = 0.1
-"""How far each ray advances at a time, as a share of the distance tolerance."""
+_PASSING = 1 + 1e-6
+"""The highest gamma that passes: an error that equals its tolerance must not fail by rounding."""
 
-_ANGLES = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
-_DIRECTIONS = np.column_stack((np.cos(_ANGLES), np.sin(_ANGLES))).round(12)
+_LINES_IN_A_CELL = 4
+_WORTH_ANOTHER_SEARCH = 0.8
+"""A search that cuts gamma squared to this share is repeated, with its lines closer together."""
 
 
-class _Surface(NamedTuple):
-    """The evaluated map at its bixel centres, in units of the two tolerances."""
+class GammaTest(NamedTuple):
+    """Two maps as `[y, x]`, ready for a gamma test.
+
+    Attributes:
+        x, y: The centres of the columns and rows, in units of the distance tolerance.
+        reference, evaluated: The maps. The evaluated one is interpolated linearly between centres,
+            and searched around each point of the reference.
+        tolerance: The difference that is allowed, in the maps' unit.
+        judged: The points to test.
+    """
 
     x: Floats
     y: Floats
-    values: Floats
+    reference: Floats
+    evaluated: Floats
+    tolerance: float
+    judged: Bools
+
+    def values(self) -> Floats:
+        """Return gamma up to `MAX_GAMMA`, and NaN where a point is not judged."""
+        gamma = self._searched(self.judged, _NEAR_ENOUGH_TO_ZERO, MAX_GAMMA)
+        # The two searches cut their cells differently, and must agree at the very limit.
+        gamma = np.where(self.failures(), np.maximum(gamma, _PASSING), np.minimum(gamma, 1.0))
+        return np.where(self.judged, gamma, np.nan)
+
+    def failures(self) -> Bools:
+        """Return the judged points whose gamma is above 1, which is far quicker than `values`."""
+        differs = np.abs(self.evaluated - self.reference) > self.tolerance * _PASSING
+        in_doubt: Bools = self.judged & differs
+        if not in_doubt.any():
+            return in_doubt
+        return self._searched(in_doubt, 1.0, _PASSING) > 1
+
+    def _searched(self, points: Bools, low_enough: float, highest: float) -> Floats:
+        gamma = np.ascontiguousarray(points * highest)
+        if points.any():
+            wanted = np.ascontiguousarray(self.reference / self.tolerance)
+            given = np.ascontiguousarray(self.evaluated / self.tolerance)
+            _lower_gamma(self.x, self.y, wanted, given, low_enough, gamma)
+        return gamma
 
 
 def gamma_index(
@@ -31,124 +67,128 @@ def gamma_index(
 ) -> Floats:
     """Return gamma at each reference bixel, up to 2; NaN below `cutoff` percent of the maximum.
 
-    The evaluated map is interpolated linearly between bixel centres. A bixel counts if either
-    map is above the cutoff there, so that fluence where none was wanted fails.
+    A bixel counts if either map is above the cutoff there, so that fluence where none was wanted
+    fails.
     """
-    return _gamma(
-        reference, evaluated, percent, distance_mm, cutoff, _NEAR_ENOUGH_TO_ZERO, MAX_GAMMA
-    )
+    return _between_bixels(reference, evaluated, percent, distance_mm, cutoff).values()
 
 
 def gamma_pass_percent(
     reference: FluenceMap, evaluated: Floats, percent: float, distance_mm: float, cutoff: float
 ) -> float:
-    """Return the share of `gamma_index` that is at most 1, which is far quicker to find."""
-    gamma = _gamma(reference, evaluated, percent, distance_mm, cutoff, 1.0, 1 + _STEP / 2)
-    judged = gamma[~np.isnan(gamma)]
-    return 100 * float((judged <= 1).mean()) if judged.size else 100.0
+    """Return the share of `gamma_index` that is at most 1."""
+    test = _between_bixels(reference, evaluated, percent, distance_mm, cutoff)
+    return 100 * (1 - int(test.failures().sum()) / max(1, int(test.judged.sum())))
 
 
-def _gamma(
-    reference: FluenceMap,
-    evaluated: Floats,
-    percent: float,
-    distance_mm: float,
-    cutoff: float,
-    low_enough: float,
-    highest: float,
-) -> Floats:
-    """Return gamma, searched only until it is `low_enough`, and never above `highest`."""
+def _between_bixels(
+    reference: FluenceMap, evaluated: Floats, percent: float, distance_mm: float, cutoff: float
+) -> GammaTest:
     peak_mu = reference.max_mu or float(evaluated.max())
-    gamma = np.full(evaluated.shape, np.nan)
-    if peak_mu <= 0:
-        return gamma
-    tolerance_mu = peak_mu * percent / 100
-    gamma[np.maximum(reference.values, evaluated) >= peak_mu * cutoff / 100] = highest
-    surface = _Surface(
+    above_cutoff = np.maximum(reference.values, evaluated) >= peak_mu * cutoff / 100
+    return GammaTest(
         centres(reference.x_edges_mm) / distance_mm,
         centres(reference.y_edges_mm) / distance_mm,
-        np.ascontiguousarray(evaluated / tolerance_mu),
+        reference.values,
+        evaluated,
+        peak_mu * percent / 100,
+        above_cutoff & (peak_mu > 0),
     )
-    wanted = np.ascontiguousarray(reference.values / tolerance_mu)
-    _search(wanted, surface, _DIRECTIONS, low_enough, np.empty(_RAYS), gamma)
-    return gamma
 
 
 @kernel
-def _search(
-    wanted: Floats,
-    surface: _Surface,
-    directions: Floats,
-    low_enough: float,
-    ray_error: Floats,
-    gamma: Floats,
+def _lower_gamma(
+    x: Floats, y: Floats, wanted: Floats, given: Floats, low_enough: float, gamma: Floats
 ) -> None:
-    """Lower each gamma by walking outwards along rays, for as long as a nearer match is possible.
-
-    `ray_error` holds the fluence error at the tip of each ray.
-    """
-    for row in range(len(surface.y)):
-        for column in range(len(surface.x)):
-            if np.isnan(gamma[row, column]):
+    """Lower each gamma to its true value, or until it is `low_enough`. Units are the tolerances."""
+    for row in range(len(y)):
+        for column in range(len(x)):
+            if gamma[row, column] <= low_enough:
                 continue
-            error = surface.values[row, column] - wanted[row, column]
-            least_square, radius = min(gamma[row, column], abs(error)) ** 2, 0.0
-            for ray in range(len(directions)):
-                ray_error[ray] = error
-            while max(radius, low_enough) ** 2 < least_square:
-                for ray in range(len(directions)):
-                    square, ray_error[ray] = _advance(
-                        surface,
-                        row,
-                        column,
-                        wanted[row, column],
-                        directions[ray],
-                        radius,
-                        ray_error[ray],
-                    )
-                    least_square = min(least_square, square)
-                radius += _STEP
-            gamma[row, column] = np.sqrt(least_square)
+            value = wanted[row, column]
+            square, before = min(gamma[row, column], abs(given[row, column] - value)) ** 2, np.inf
+            while low_enough**2 < square < _WORTH_ANOTHER_SEARCH * before:
+                before = square
+                square = _nearest(x, y, given, row, column, value, before, low_enough**2)
+            gamma[row, column] = np.sqrt(square)
 
 
 @kernel_step
-def _advance(
-    surface: _Surface,
+def _nearest(
+    x: Floats,
+    y: Floats,
+    given: Floats,
     row: int,
     column: int,
     wanted: float,
-    direction: Floats,
-    radius: float,
-    error: float,
-) -> tuple[float, float]:
-    """Take one step along a ray. Return the least gamma squared on it, and the error at its end."""
-    x, y = surface.x, surface.y
-    free_x = x[column] + (radius + _STEP) * direction[0]
-    free_y = y[row] + (radius + _STEP) * direction[1]
-    at_x, at_y = min(max(free_x, x[0]), x[-1]), min(max(free_y, y[0]), y[-1])
-    left, right, x_share = _bracket(x, column, at_x)
-    lower, upper, y_share = _bracket(y, row, at_y)
-    values = surface.values
-    below = values[lower, left] + x_share * (values[lower, right] - values[lower, left])
-    above = values[upper, left] + x_share * (values[upper, right] - values[upper, left])
-    new_error = below + y_share * (above - below) - wanted
-    if at_x != free_x or at_y != free_y:
-        # A ray that leaves the grid slides on along its border.
-        return (at_x - x[column]) ** 2 + (at_y - y[row]) ** 2 + new_error**2, error
-    # The point of this step that is nearest the origin in (distance, fluence error).
-    change = new_error - error
-    share = -(radius * _STEP + error * change) / (_STEP**2 + change**2)
-    share = min(max(share, 0.0), 1.0)
-    return (radius + share * _STEP) ** 2 + (error + share * change) ** 2, new_error
+    square: float,
+    enough: float,
+) -> float:
+    """Return the squared distance in (x, y, fluence) from a point to a surface, if below `square`.
+
+    A cell is the rectangle between four centres. Most cells are ruled out by their distance and
+    the range of their corners. In the others, the surface is a straight line along every cut in x
+    or y, and a few such lines each way are measured exactly. The search ends at `enough`.
+    """
+    reach = np.sqrt(square) / _PASSING
+    first_row, row_stop = _cells_within(y, row, reach)
+    first_column, column_stop = _cells_within(x, column, reach)
+    for i in range(first_row, row_stop):
+        above = min(i + 1, len(y) - 1)
+        y_low, y_high = y[i] - y[row], y[above] - y[row]
+        for j in range(first_column, column_stop):
+            beside = min(j + 1, len(x) - 1)
+            x_low, x_high = x[j] - x[column], x[beside] - x[column]
+            lower_left, lower_right = given[i, j] - wanted, given[i, beside] - wanted
+            upper_left, upper_right = given[above, j] - wanted, given[above, beside] - wanted
+            lowest = min(min(lower_left, lower_right), min(upper_left, upper_right))
+            highest = max(max(lower_left, lower_right), max(upper_left, upper_right))
+            gaps = _gap(x_low, x_high) ** 2 + _gap(y_low, y_high) ** 2 + _gap(lowest, highest) ** 2
+            if gaps >= square:
+                continue
+            for line in range(_LINES_IN_A_CELL + 1):
+                at_y, share = _cut(y_low, y_high, reach, line)
+                left = lower_left + share * (upper_left - lower_left)
+                right = lower_right + share * (upper_right - lower_right)
+                square = min(square, at_y**2 + _squared_distance(x_low, x_high, left, right))
+                at_x, share = _cut(x_low, x_high, reach, line)
+                lower = lower_left + share * (lower_right - lower_left)
+                upper = upper_left + share * (upper_right - upper_left)
+                square = min(square, at_x**2 + _squared_distance(y_low, y_high, lower, upper))
+                if square <= enough:
+                    return square
+    return square
 
 
 @kernel_step
-def _bracket(grid: Floats, near: int, at: float) -> tuple[int, int, float]:
-    """Return the grid points on either side of a place, and its share of the way between them."""
-    while grid[near] > at:
-        near -= 1
-    while near + 1 < len(grid) and grid[near + 1] <= at:
-        near += 1
-    if near + 1 == len(grid):
-        return near, near, 0.0
-    return near, near + 1, (at - grid[near]) / (grid[near + 1] - grid[near])
+def _cells_within(axis: Floats, point: int, reach: float) -> tuple[int, int]:
+    """Return the range of cells within reach of a point. An axis of one point has one flat cell."""
+    first = stop = point
+    while first > 0 and axis[point] - axis[first] < reach:
+        first -= 1
+    while stop < len(axis) - 1 and axis[stop] - axis[point] < reach:
+        stop += 1
+    return first, max(stop, first + 1)
+
+
+@kernel_step
+def _cut(low: float, high: float, reach: float, line: int) -> tuple[float, float]:
+    """Return where a line cuts the part of a cell that is in reach, and its share of the cell."""
+    start = max(low, -reach)
+    place = start + (min(high, reach) - start) * (line / _LINES_IN_A_CELL)
+    return place, (place - low) / max(high - low, 1e-12)
+
+
+@kernel_step
+def _gap(low: float, high: float) -> float:
+    """Return the distance from 0 to an interval."""
+    return max(0.0, max(low, -high))
+
+
+@kernel_step
+def _squared_distance(start: float, end: float, first: float, last: float) -> float:
+    """Return that from the origin to the segment from (start, first) to (end, last)."""
+    length, rise = end - start, last - first
+    share = -(start * length + first * rise) / max(length * length + rise * rise, 1e-24)
+    share = min(max(share, 0.0), 1.0)
+    return (start + share * length) ** 2 + (first + share * rise) ** 2

@@ -26,13 +26,22 @@ class Patch(NamedTuple):
     gantry_deg: tuple[float, float] | None
 
 
-def wrong_patch(planar: PlanarComparison) -> Patch | None:
-    """Return the largest patch above the criteria's limit, in the whole beam or else in a sector."""
-    limit = planar.criteria.patch_tolerance_percent, planar.criteria.max_patch_mm2
+def find_patch(planar: PlanarComparison, depth_percent: float) -> Patch | None:
+    """Return the largest patch that fails gamma at that percentage of the peak, or None.
+
+    A patch counts if it is larger than the criteria's `max_patch_mm2`. One in the whole beam comes
+    before one in a sector of an arc.
+    """
+    limit = depth_percent, planar.criteria.max_patch_mm2
     if whole := _largest_patch(planar, *limit):
         return whole
     in_sectors = filter(None, (_largest_patch(sector, *limit) for sector in planar.sectors))
     return max(in_sectors, key=lambda patch: patch.area_mm2, default=None)
+
+
+def wrong_patch(planar: PlanarComparison) -> Patch | None:
+    """Return the largest patch above the criteria's limit, in the whole beam or else in a sector."""
+    return find_patch(planar, planar.criteria.patch_tolerance_percent)
 
 
 def gross_patch(planar: PlanarComparison) -> Patch | None:

@@ -17,7 +17,7 @@ from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from simulator.fluence import OPAQUE, Aperture, Box, Head, enclosing, pixel_grid
 from verifier.criteria import Criteria
-from verifier.fluence.planar_gamma import BLUR_REACH_SIGMAS, blurred, gamma_failures
+from verifier.fluence.planar_gamma import BLUR_REACH_SIGMAS, blurred, gamma_failures, gamma_values
 from verifier.fluence.sectors import in_sectors, is_arc, sector_bounds
 from verifier.tracking.aim import AimError, aim_against_beam
 
@@ -25,7 +25,9 @@ PIXEL_MM = 1.0
 _MOST_PIXELS_A_SIDE = 1000
 _ROUNDING = 1e-9
 _SAME_ANGLE_DEG = 0.05
-_CHEAPER_THAN_ASKING = 1.5
+_SLIGHTLY_LARGER_GRID = 1.5
+"""Up to this ratio of pixels, a grid out to the jaws costs less than finding out if it is needed."""
+
 _TRUE_AIM = AimError()
 _ABOVE = 1 + 1e-5
 """A plateau at the very cutoff must not come and go with the rounding of a file's numbers."""
@@ -52,6 +54,20 @@ class Grid(NamedTuple):
         return blurred(values, criteria.planar_blur_mm / self.pixel_mm)
 
 
+class Source(NamedTuple):
+    """A beam and the head through which it shines."""
+
+    aperture: Aperture
+    head: Head
+
+    @property
+    def integral_mu_mm2(self) -> float:
+        """All of its fluence, leakage included."""
+        x_low, x_high, y_low, y_high = enclosing([self.aperture.box(self.head)], PIXEL_MM)
+        x, y = np.array([x_low, x_high]), np.array([y_low, y_high])
+        return float(self.aperture.fluence(x, y, self.head)[0, 0] * np.ptp(x) * np.ptp(y))
+
+
 @dataclass(frozen=True, eq=False)
 class PlanarComparison:
     """Two blurred fluences in MU as `[y, x]` on one grid, and how well they agree.
@@ -64,6 +80,8 @@ class PlanarComparison:
         mu_error_percent: For a sector, how many more MU it got than the reference's.
         aim: How far the beam's direction is from the reference's.
         target_peak_mu: The peak of which percentages are taken, if not the reference's own.
+        reference_source, delivered_source: The beam and head behind each fluence, where leakage
+            may reach beyond the grid.
     """
 
     grid: Grid
@@ -75,6 +93,8 @@ class PlanarComparison:
     mu_error_percent: float = 0.0
     aim: AimError = _TRUE_AIM
     target_peak_mu: float | None = None
+    reference_source: Source | None = None
+    delivered_source: Source | None = None
 
     @cached_property
     def peak_mu(self) -> float:
@@ -97,6 +117,11 @@ class PlanarComparison:
         return self.failing_at(self.criteria.planar_gamma_percent)
 
     @cached_property
+    def gamma(self) -> Floats:
+        """The gamma index of each judged pixel, up to 2, and NaN for the others."""
+        return gamma_values(*self._gamma_test(self.criteria.planar_gamma_percent))
+
+    @cached_property
     def mean_error_percent(self) -> float:
         """Delivered over reference fluence in the field, less 1. Positive is too much.
 
@@ -116,6 +141,17 @@ class PlanarComparison:
         """The RMS difference over the judged pixels, in percent of the peak."""
         errors = (self.delivered - self.reference)[self.judged]
         return 100 * float(np.sqrt(np.mean(errors**2))) / self.peak_mu if errors.size else 0.0
+
+    @cached_property
+    def low_fluence_excess_percent(self) -> float:
+        """Delivered less wanted fluence below the cutoff, in percent of all that is wanted.
+
+        It takes in the leakage beyond the grid, out to the jaws.
+        """
+        wanted = _total(self.reference, self.reference_source, self.grid)
+        given = _total(self.delivered, self.delivered_source, self.grid)
+        excess = given - wanted - float((self.delivered - self.reference)[self.field].sum())
+        return 100 * excess / wanted if wanted else 0.0
 
     @property
     def mean_is_off(self) -> bool:
@@ -146,11 +182,7 @@ class PlanarComparison:
 
     def failing_at(self, percent: float) -> Bools:
         """Return the judged pixels that fail gamma at another percentage of the peak."""
-        distance_pixels = self.criteria.planar_gamma_distance_mm / self.grid.pixel_mm
-        tolerance_mu = self.peak_mu * percent / 100
-        return gamma_failures(
-            self.reference, self.delivered, self.judged, tolerance_mu, distance_pixels
-        )
+        return gamma_failures(*self._gamma_test(percent))
 
     def share_percent(self, values: Floats) -> float:
         """Return the sum of a map over the field, in percent of the reference's sum there."""
@@ -165,6 +197,11 @@ class PlanarComparison:
             "planar_gamma_pass_percent": self.gamma_pass_percent,
             "planar_rms_percent": self.rms_percent,
         }
+
+    def _gamma_test(self, percent: float) -> tuple[Floats, Floats, Bools, float, float]:
+        distance_pixels = self.criteria.planar_gamma_distance_mm / self.grid.pixel_mm
+        tolerance_mu = self.peak_mu * percent / 100
+        return self.reference, self.delivered, self.judged, tolerance_mu, distance_pixels
 
     @property
     def _cutoff_mu(self) -> float:
@@ -187,7 +224,8 @@ def compare_with_map(
         if wider.pixels > grid.pixels:
             grid, reference = wider, wider.blur(target.resampled(*wider).values, criteria)
     delivered = grid.blur(aperture.fluence(*grid, head), criteria)
-    return PlanarComparison(grid, reference, delivered, criteria)
+    source = Source(aperture, head)
+    return PlanarComparison(grid, reference, delivered, criteria, delivered_source=source)
 
 
 def compare_beams(
@@ -203,7 +241,7 @@ def compare_beams(
     the reference's gantry angle.
     """
     criteria = criteria or Criteria()
-    given, wanted = _Source(_aperture(beam), head), _Source(_aperture(reference), reference_head)
+    given, wanted = Source(_aperture(beam), head), Source(_aperture(reference), reference_head)
     grid = _grid_for_both(given, wanted, criteria)
     sectors: tuple[PlanarComparison, ...] = ()
     if is_arc(wanted.aperture.beam):
@@ -213,14 +251,23 @@ def compare_beams(
         grid.blur(each.aperture.fluence(*grid, each.head), criteria) for each in (wanted, given)
     )
     aim = aim_against_beam(given.aperture.beam, wanted.aperture.beam, in_sectors=len(sectors) > 1)
-    return PlanarComparison(grid, whole_reference, whole, criteria, sectors, aim=aim)
+    return PlanarComparison(
+        grid,
+        whole_reference,
+        whole,
+        criteria,
+        sectors,
+        aim=aim,
+        reference_source=wanted,
+        delivered_source=given,
+    )
 
 
 def sectors_against(
     beam: Aperture, head: Head, arc: Beam, arc_head: Head, turn_deg: float, criteria: Criteria
 ) -> tuple[PlanarComparison, ...]:
     """Compare a beam with each sector of an arc, whose collimator is `turn_deg` behind the beam's."""
-    given, wanted = _Source(beam, head), _Source(Aperture(arc), arc_head)
+    given, wanted = Source(beam, head), Source(Aperture(arc), arc_head)
     if abs((turn_deg + 180) % 360 - 180) <= _SAME_ANGLE_DEG:
         return _sectors(given, wanted, _grid_for_both(given, wanted, criteria), 0.0, criteria)
     x_low, x_high, y_low, y_high = wanted.aperture.box(arc_head)
@@ -229,13 +276,8 @@ def sectors_against(
     return _sectors(given, wanted, grid, turn_deg, criteria)
 
 
-class _Source(NamedTuple):
-    aperture: Aperture
-    head: Head
-
-
 def _sectors(
-    given: _Source, wanted: _Source, grid: Grid, turn_deg: float, criteria: Criteria
+    given: Source, wanted: Source, grid: Grid, turn_deg: float, criteria: Criteria
 ) -> tuple[PlanarComparison, ...]:
     bounds = sector_bounds(wanted.aperture.beam, criteria.sector_deg)
     beam, arc = in_sectors(given.aperture, bounds), in_sectors(wanted.aperture, bounds)
@@ -259,17 +301,24 @@ def _sectors(
     )
 
 
-def _grid_for_both(given: _Source, wanted: _Source, criteria: Criteria) -> Grid:
+def _grid_for_both(given: Source, wanted: Source, criteria: Criteria) -> Grid:
     """Return a grid around both openings, or out to the jaws if leakage there could count."""
     grid = _grid_around([given.aperture.box(), wanted.aperture.box()], criteria)
     if given.head == wanted.head == OPAQUE:
         return grid
     wider = _grid_around([each.aperture.box(each.head) for each in (given, wanted)], criteria)
-    if wider.pixels <= _CHEAPER_THAN_ASKING * grid.pixels:
+    if wider.pixels <= _SLIGHTLY_LARGER_GRID * grid.pixels:
         return wider
     peak_mu = float(grid.blur(wanted.aperture.fluence(*grid, wanted.head), criteria).max())
     counts = any(_leakage_counts(*each, peak_mu, criteria) for each in (given, wanted))
     return wider if counts else grid
+
+
+def _total(values: Floats, source: Source | None, grid: Grid) -> float:
+    """Return the sum of a map's pixels, as if the grid reached as far as its source's leakage."""
+    if source is None or not source.head.transmission:
+        return float(values.sum())
+    return source.integral_mu_mm2 / grid.pixel_mm**2
 
 
 def _aperture(beam: Beam | Aperture) -> Aperture:
