@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench peers
+.PHONY: demo test test-releases docs lint bench peers
 
 demo: .venv/run.stamp
 	$(BIN)/mlcsim demo
 
 test: .venv/test.stamp
 	$(BIN)/python -m pytest -n 2
+
+test-releases: .venv/test.stamp
+	$(BIN)/python -m pytest -n 2 -m releases
+
+docs: .venv/docs.stamp
+	$(BIN)/mkdocs build
 
 lint: .venv/lint.stamp
 	$(BIN)/ruff check .
