@@ -1,9 +1,8 @@
-"""The scripts of a report, as text to put inside the page."""
+"""The script of a report, as text to put inside the page."""
 
 import re
 from functools import cache
 from graphlib import TopologicalSorter
-from importlib.util import find_spec
 from pathlib import Path
 
 _FOLDER = Path(__file__).with_name("script")
@@ -24,14 +23,3 @@ def report_script() -> str:
         f"// {name}\n" + _EXPORT.sub("", _IMPORT.sub("", sources[name]))
         for name in TopologicalSorter(imports).static_order()
     )
-
-
-@cache
-def d3_script() -> str:
-    """Return D3, which draws the axes. The package mpld3 ships it, and is not itself imported."""
-    package = find_spec("mpld3")
-    if package is None or package.origin is None:
-        raise ModuleNotFoundError(
-            "a report needs the package mpld3: pip install mpld3", name="mpld3"
-        )
-    return (Path(package.origin).parent / "js" / "d3.v5.min.js").read_text("utf-8")

@@ -13,7 +13,7 @@ from mlcsim.reports.map_views import View, map_views, views_data
 from mlcsim.reports.marks import Mark, beam_marks
 from mlcsim.reports.page import render
 from mlcsim.reports.replay_data import replay_data, simulated_rate_data
-from mlcsim.reports.script_bundle import d3_script, report_script
+from mlcsim.reports.script_bundle import report_script
 from mlcsim.reports.wording import ACTIVITY_NAMES, mu_unit
 from verifier.metrics.delivery import LeafErrors
 from verifier.report import Report
@@ -119,7 +119,6 @@ def report_html(
         dvh=dose_figure,
         gradients={scale: colours.css_gradient(scale) for scale in colours.SCALES},
         settings=_settings(report),
-        d3_script=d3_script(),
         report_script=report_script(),
     )
 

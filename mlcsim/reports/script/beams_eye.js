@@ -1,8 +1,10 @@
 // The two views from the source: the leaves and jaws, and the fluence that they have let through.
 
+import { countUpTo, greatest, span } from "./arrays.js";
 import { BuildUp } from "./build_up.js";
 import { BANKS, fixed, middleOf, settings, widened } from "./common.js";
-import { addColourBar, Plot, setAll } from "./plot.js";
+import { add } from "./dom.js";
+import { addColourBar, Plot } from "./plot.js";
 
 const EYE_SIZE = { width: 430, height: 416, margin: { left: 46, right: 8, top: 4, bottom: 36 } };
 const FIELD_MARGIN = 1.14;
@@ -16,9 +18,9 @@ export function fieldSquare({ field }) {
 
 /** Returns the square that shows every leaf's tip at all times. */
 export function headSquare(motion) {
-  const tips = motion.positions.slice(0, motion.leafCount).flatMap((track) => d3.extent(track));
+  const tips = motion.positions.slice(0, motion.leafCount).flatMap((track) => span(track));
   const all = [...tips, ...motion.leafEdges.flat(), ...motion.field.x, ...motion.field.y];
-  const reach = 1.05 * d3.max(all, Math.abs);
+  const reach = 1.05 * greatest(all.map(Math.abs));
   return { x: [-reach, reach], y: [-reach, reach] };
 }
 
@@ -69,24 +71,22 @@ class EyePlot extends Plot {
 export class HeadView extends EyePlot {
   constructor(parent, motion, choosePair) {
     super(parent, motion, "The leaves and jaws as the source sees them");
-    this.light = setAll(this.area.append("rect"), { width: this.width, height: this.height });
-    this.housing = this.area.append("path").attr("class", "housing");
+    this.light = add(this.area, "rect", { width: this.width, height: this.height });
+    this.housing = add(this.area, "path", { class: "housing" });
     this.leaves = [];
     for (const pair of motion.pairs) {
       for (const bank of BANKS) {
-        const leaf = this.area.append("rect").attr("data-leaf", motion.leafName(pair[bank]));
-        leaf.on("click", () => choosePair(pair));
-        leaf.append("title").text(motion.leafName(pair[bank]));
-        this.leaves.push({ node: leaf.node(), pair, bank, axis: pair[bank] });
+        const leaf = add(this.area, "rect", { "data-leaf": motion.leafName(pair[bank]) });
+        leaf.addEventListener("click", () => choosePair(pair));
+        add(leaf, "title", {}, motion.leafName(pair[bank]));
+        this.leaves.push({ node: leaf, pair, bank, axis: pair[bank] });
       }
     }
-    this.jaws = this.area.append("path").attr("class", "jaws");
-    this.chosen = BANKS.map((bank) =>
-      this.area.append("rect").attr("class", `chosen-leaf ${bank}`),
-    );
-    this.setPoints = this.area.append("path").attr("class", "set-points");
-    this.jawSetPoints = this.area.append("path").attr("class", "jaw-set-points");
-    this.isocentre = this.area.append("path").attr("class", "isocentre");
+    this.jaws = add(this.area, "path", { class: "jaws" });
+    this.chosen = BANKS.map((bank) => add(this.area, "rect", { class: `chosen-leaf ${bank}` }));
+    this.setPoints = add(this.area, "path", { class: "set-points" });
+    this.jawSetPoints = add(this.area, "path", { class: "jaw-set-points" });
+    this.isocentre = add(this.area, "path", { class: "isocentre" });
   }
 
   /** Returns whether a leaf's tip is in the picture at a moment. */
@@ -98,7 +98,7 @@ export class HeadView extends EyePlot {
 
   draw(moment, chosenPair) {
     const sample = Math.floor(moment);
-    this.light.attr("class", this.motion.rate[sample] > 0 ? "light on" : "light");
+    this.light.setAttribute("class", this.motion.rate[sample] > 0 ? "light on" : "light");
     this.drawLeaves(moment, chosenPair);
     this.drawJaws(moment);
     const everywhere = [-FAR_MM, FAR_MM];
@@ -106,8 +106,8 @@ export class HeadView extends EyePlot {
       this.outline(everywhere, [-FAR_MM, edges[0]]),
       this.outline(everywhere, [FAR_MM, edges.at(-1)]),
     ]);
-    this.housing.attr("d", beyondLeaves.join(""));
-    this.isocentre.attr("d", `M${this.point(0, 0)}m-5,0h10m-5,-5v10`);
+    this.housing.setAttribute("d", beyondLeaves.join(""));
+    this.isocentre.setAttribute("d", `M${this.point(0, 0)}m-5,0h10m-5,-5v10`);
   }
 
   drawLeaves(moment, chosenPair) {
@@ -126,11 +126,11 @@ export class HeadView extends EyePlot {
       this.cover(node, body, pair.sides);
       node.setAttribute("class", `leaf layer${pair.layer + 1} ${state}`);
       if (pair === chosenPair) {
-        this.cover(this.chosen[BANKS.indexOf(bank)].node(), body, pair.sides);
+        this.cover(this.chosen[BANKS.indexOf(bank)], body, pair.sides);
       }
       ticks += `M${this.point(setPoint, pair.sides[0])}L${this.point(setPoint, pair.sides[1])}`;
     }
-    this.setPoints.attr("d", ticks);
+    this.setPoints.setAttribute("d", ticks);
   }
 
   drawJaws(moment) {
@@ -139,10 +139,10 @@ export class HeadView extends EyePlot {
     const isOpen = along[0] < along[1] && across[0] < across[1];
     const inside = (range) => range.map((mm) => Math.sign(mm) * Math.min(Math.abs(mm), FAR_MM));
     const opening = isOpen ? this.outline(inside(along), inside(across)) : "";
-    this.jaws.attr("d", this.outline(everywhere, everywhere) + opening);
+    this.jaws.setAttribute("d", this.outline(everywhere, everywhere) + opening);
     const wanted = (...names) =>
       names.map((n) => this.motion.setPoint(this.motion.axis[n], moment));
-    this.jawSetPoints.attr(
+    this.jawSetPoints.setAttribute(
       "d",
       this.outline(
         inside(wanted("left_jaw", "right_jaw")),
@@ -158,12 +158,12 @@ export class BuildUpView extends EyePlot {
     super(parent, motion, "The fluence given so far");
     this.buildUp = new BuildUp(motion, ...motion.alongAcross(fieldSquare(motion)));
     this.colours = { scale: "fluence", low: 0, high: this.buildUp.peak || 1 };
-    this.opening = this.area.append("path").attr("class", "opening");
+    this.opening = add(this.area, "path", { class: "opening" });
     addColourBar(parent, "fluence", "0", `${fixed(this.buildUp.peak, 1)} ${settings.unit}`);
-    this.readout = d3.select(parent).select("output");
+    this.readout = parent.querySelector("output");
     this.pointed = null;
-    this.svg.on("pointermove", () => this.pointAt(this.pointer(d3.event)));
-    this.svg.on("pointerleave", () => this.pointAt(null));
+    this.svg.addEventListener("pointermove", (event) => this.pointAt(this.pointer(event)));
+    this.svg.addEventListener("pointerleave", () => this.pointAt(null));
   }
 
   draw(moment) {
@@ -175,7 +175,7 @@ export class BuildUpView extends EyePlot {
     } else {
       this.paint(acrossEdges, alongEdges, (row, column) => mu[column][row], this.colours);
     }
-    this.opening.attr("d", this.openingPath(moment));
+    this.opening.setAttribute("d", this.openingPath(moment));
     this.pointAt(this.pointed);
   }
 
@@ -184,11 +184,11 @@ export class BuildUpView extends EyePlot {
     let text = "";
     if (place) {
       const [along, across] = this.motion.alongAcross({ x: place[0], y: place[1] });
-      const strip = this.mu[d3.bisectRight(this.buildUp.acrossEdges, across) - 1];
-      const mu = strip?.[d3.bisectRight(this.buildUp.alongEdges, along) - 1];
+      const strip = this.mu[countUpTo(this.buildUp.acrossEdges, across) - 1];
+      const mu = strip?.[countUpTo(this.buildUp.alongEdges, along) - 1];
       text = mu === undefined ? "" : `${fixed(mu, 2)} ${settings.unit}`;
     }
-    this.readout.text(text);
+    this.readout.textContent = text;
   }
 
   /** Returns the outline of the opening: the ends of each strip, and the steps between strips. */
@@ -200,8 +200,8 @@ export class BuildUpView extends EyePlot {
     let path = "";
     let below = null;
     for (const strip of this.buildUp.strips) {
-      const left = d3.max(strip.lefts, read);
-      const right = d3.min(strip.rights, read);
+      const left = Math.max(...strip.lefts.map(read));
+      const right = Math.min(...strip.rights.map(read));
       const low = Math.max(strip.low, across[0]);
       const high = Math.min(strip.high, across[1]);
       const open = strip.isCovered && right > left && high > low ? { left, right, high } : null;

@@ -1,6 +1,7 @@
-// The fluence given up to a moment, through opaque leaves and jaws. It is for the eye alone:
+// The fluence given up to a moment, through opaque leaves and jaws. It is only an illustration:
 // every figure and every other map of the report comes from the simulator's integrator.
 
+import { sortNumbers, span, steps } from "./arrays.js";
 import { clamp, middleOf, mix } from "./common.js";
 
 const FEWEST_COLUMNS = 200;
@@ -15,11 +16,11 @@ export class BuildUp {
     const length = along[1] - along[0];
     this.columns = clamp(Math.ceil(length / WIDEST_COLUMN_MM), FEWEST_COLUMNS, MOST_COLUMNS);
     this.columnMm = length / this.columns;
-    this.alongEdges = d3.range(this.columns + 1).map((k) => along[0] + k * this.columnMm);
+    this.alongEdges = steps(0, this.columns + 1).map((k) => along[0] + k * this.columnMm);
     this.acrossEdges = stripEdges(motion, across);
-    this.strips = d3
-      .range(this.acrossEdges.length - 1)
-      .map((k) => newStrip(motion, this.acrossEdges, k, this.columns));
+    this.strips = steps(0, this.acrossEdges.length - 1).map((k) =>
+      newStrip(motion, this.acrossEdges, k, this.columns),
+    );
     this.moment = 0;
     this.peak = Math.max(...this.at(motion.last).map((strip) => Math.max(...strip)));
   }
@@ -88,10 +89,10 @@ export class BuildUp {
 function stripEdges(motion, [low, high]) {
   const cuts = [low, high, ...motion.leafEdges.flat()];
   for (const jaw of [motion.axis.lower_jaw, motion.axis.upper_jaw]) {
-    const [least, most] = d3.extent(motion.positions[jaw]).map((mm) => clamp(mm, low, high));
-    cuts.push(...d3.range(least, most, JAW_STRIP_MM), most);
+    const [least, most] = span(motion.positions[jaw]).map((mm) => clamp(mm, low, high));
+    cuts.push(...steps(least, most, JAW_STRIP_MM), most);
   }
-  return [...new Set(cuts.filter((mm) => mm >= low && mm <= high))].sort(d3.ascending);
+  return sortNumbers([...new Set(cuts.filter((mm) => mm >= low && mm <= high))]);
 }
 
 /** A strip is open between the innermost of its `lefts` and `rights`: a jaw, and a leaf a layer. */

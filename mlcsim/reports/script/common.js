@@ -1,5 +1,7 @@
 // The settings of the whole report, and small helpers for numbers.
 
+import { countUpTo } from "./arrays.js";
+
 export const settings = JSON.parse(document.getElementById("settings").textContent);
 
 export const BANKS = ["left", "right"];
@@ -23,14 +25,19 @@ export function signed(value, decimals) {
   return Number(text) > 0 ? `+${text}` : text;
 }
 
-/** Returns an angle from 0 up to 360 degrees, to a tenth. */
+/** Returns the same angle from 0 up to 360 degrees. */
+export function wrapped(angle) {
+  return ((angle % 360) + 360) % 360;
+}
+
+/** Returns an angle as text, to a tenth of a degree. */
 export function degrees(angle) {
-  return `${fixed((((Math.round(10 * angle) % 3600) + 3600) % 3600) / 10, 1)}°`;
+  return `${fixed(wrapped(Math.round(10 * angle) / 10), 1)}°`;
 }
 
 /** Returns the cell between ascending edges that holds a position, or else the nearest. */
 export function cellAt(edges, position) {
-  return clamp(d3.bisectRight(edges, position) - 1, 0, edges.length - 2);
+  return clamp(countUpTo(edges, position) - 1, 0, edges.length - 2);
 }
 
 export function middleOf(edges, cell) {

@@ -1,5 +1,6 @@
 // The figures of one moment: the beam's state, gantry, MU, dose rate and the chosen pair's tips.
 
+import { countUpTo, span } from "./arrays.js";
 import { BANKS, degrees, fixed, settings, signed } from "./common.js";
 
 const PAUSES = ["hold", "gate", "pause"];
@@ -8,21 +9,17 @@ const NOTICEABLE_DEG = 1;
 
 export class Gauges {
   constructor(root, motion) {
-    this.root = d3.select(root);
+    this.root = root;
     this.motion = motion;
-    const [least, most] = d3.extent(motion.positions[motion.axis.gantry]);
-    const arc = d3
-      .arc()
-      .innerRadius(DIAL_RADIUS - 3)
-      .outerRadius(DIAL_RADIUS + 3);
-    const radians = Math.PI / 180;
-    this.root
-      .select(".arc")
-      .attr("d", arc({ startAngle: least * radians, endAngle: most * radians }));
-    this.root.select("progress").attr("max", motion.plannedMu || 1);
+    this.set(".arc", "d", arcPath(...span(motion.positions[motion.axis.gantry])));
+    this.set("progress", "max", motion.plannedMu || 1);
     if (!motion.pairs.length) {
-      this.root.select(".tips").remove();
+      root.querySelector(".tips").remove();
     }
+  }
+
+  set(selector, attribute, value) {
+    this.root.querySelector(selector).setAttribute(attribute, value);
   }
 
   draw(moment, pair) {
@@ -30,10 +27,10 @@ export class Gauges {
     const gantry = motion.position(motion.axis.gantry, moment);
     const mu = motion.read(motion.mu, moment);
     const [style, state, reason] = this.stateAt(moment);
-    this.root.select(".state").attr("class", `state ${style}`);
-    this.root.select(".source").attr("transform", `rotate(${gantry})`);
-    this.root.select(".cone").attr("visibility", style === "on" ? "visible" : "hidden");
-    this.root.select("progress").attr("value", mu);
+    this.set(".state", "class", `state ${style}`);
+    this.set(".source", "transform", `rotate(${gantry})`);
+    this.set(".cone", "visibility", style === "on" ? "visible" : "hidden");
+    this.set("progress", "value", mu);
     this.show({
       state,
       reason,
@@ -69,7 +66,7 @@ export class Gauges {
 
   show(texts) {
     for (const [name, text] of Object.entries(texts)) {
-      this.root.select(`[data-gauge="${name}"]`).text(text);
+      this.root.querySelector(`[data-gauge="${name}"]`).textContent = text;
     }
   }
 
@@ -105,13 +102,22 @@ export class Gauges {
     if (!stages?.count) {
       return "";
     }
-    const reached = Math.max(
-      1,
-      d3.bisectRight(stages.times, this.motion.read(time, moment) + 1e-5),
-    );
+    const reached = Math.max(1, countUpTo(stages.times, this.motion.read(time, moment) + 1e-5));
     // Control points count from 0, as in DICOM.
     return stages.name === "segment"
       ? `Segment ${reached} of ${stages.count}`
       : `Control point ${reached - 1} of ${stages.count - 1}`;
   }
+}
+
+/** Returns the path along the dial between two gantry angles, which count clockwise from the top. */
+function arcPath(fromDeg, toDeg) {
+  const point = (angle) => {
+    const radians = (angle * Math.PI) / 180;
+    return [DIAL_RADIUS * Math.sin(radians), -DIAL_RADIUS * Math.cos(radians)];
+  };
+  // Two halves are drawn, since one SVG arc cannot be a whole circle.
+  const half = Math.min(toDeg - fromDeg, 360) / 2;
+  const arcTo = (angle) => `A${DIAL_RADIUS},${DIAL_RADIUS} 0 0 1 ${point(angle)}`;
+  return `M${point(fromDeg)}${arcTo(fromDeg + half)}${arcTo(fromDeg + 2 * half)}`;
 }

@@ -1,7 +1,7 @@
 // The lanes of the time line: what set the pace, and under it a lane for each kind of mark.
 
 import { clamp, settings } from "./common.js";
-import { setAll } from "./plot.js";
+import { add } from "./dom.js";
 
 const LANE_HEIGHT = 15;
 const LEAST_MARK_WIDTH = 3;
@@ -28,10 +28,7 @@ export class Lanes {
   drawPace(chart, first, last) {
     const { activity, time } = this.motion;
     const names = ["Pace", ...this.kinds.map((kind) => LANES[kind])];
-    chart.setY([names.length - 0.5, -0.5], {
-      values: d3.range(names.length),
-      format: (k) => names[k],
-    });
+    chart.setY([names.length - 0.5, -0.5], [...names.entries()]);
     const paths = settings.activities.map(() => "");
     let start = first;
     for (let sample = first + 1; sample <= last; sample++) {
@@ -43,20 +40,20 @@ export class Lanes {
     }
     settings.activities.forEach(({ key, name }, code) => {
       if (paths[code]) {
-        const path = setAll(chart.area.append("path"), { class: `pace ${key}`, d: paths[code] });
-        path.append("title").text(name);
+        const path = add(chart.area, "path", { class: `pace ${key}`, d: paths[code] });
+        add(path, "title", {}, name);
       }
     });
   }
 
   /** Draws the marks in the chart's range of time. Even the shortest is wide enough to click. */
   drawMarks(chart) {
-    const [from, to] = chart.x.domain();
+    const [from, to] = chart.x.domain;
     for (const mark of this.motion.marks.filter((m) => m.end >= from && m.start <= to + 1e-4)) {
       const least = mark.end > mark.start ? LEAST_MARK_WIDTH : 2 * LEAST_MARK_WIDTH;
       const width = Math.max(chart.x(mark.end) - chart.x(mark.start), least);
       const middle = chart.x((mark.start + mark.end) / 2);
-      setAll(chart.area.append("rect"), {
+      const box = add(chart.area, "rect", {
         class: `mark ${mark.kind}`,
         x:
           clamp(middle, chart.left + least - width / 2, chart.right - least + width / 2) -
@@ -65,10 +62,9 @@ export class Lanes {
         width,
         height: LANE_HEIGHT - 4,
         rx: 1.5,
-      })
-        .on("click", () => this.goToMark(mark))
-        .append("title")
-        .text(mark.text);
+      });
+      box.addEventListener("click", () => this.goToMark(mark));
+      add(box, "title", {}, mark.text);
     }
   }
 }

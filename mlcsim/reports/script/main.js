@@ -1,4 +1,4 @@
-// Brings the page to life: shows one beam at a time, and draws it when it is first chosen.
+// The entry point. It shows one beam at a time, and draws it when it is first chosen.
 
 import { drawMaps } from "./maps.js";
 import { Motion } from "./motion.js";
@@ -96,10 +96,14 @@ function addThumbnails() {
   }
 }
 
-/** Paper has no folds, so they are opened for as long as the page is being printed. */
+/** Opens every folded list for as long as the page is being printed. */
 function unfoldForPrint() {
   const folds = [...document.querySelectorAll("details:not([open])")];
-  const setOpen = (isOpen) => d3.selectAll(folds).property("open", isOpen);
+  const setOpen = (isOpen) => {
+    for (const fold of folds) {
+      fold.open = isOpen;
+    }
+  };
   setOpen(true);
   addEventListener("afterprint", () => setOpen(false), { once: true });
 }

@@ -1,7 +1,9 @@
 // A beam's maps, with a probe that reads their values and cuts a profile each way.
 
+import { greatest, steps } from "./arrays.js";
 import { cellAt, clamp, fixed, middleOf, settings, signed, widened } from "./common.js";
-import { addColourBar, addKey, Plot, setAll } from "./plot.js";
+import { add } from "./dom.js";
+import { addColourBar, addKey, addLegend, Plot } from "./plot.js";
 import { unpackRows, unpackSeries } from "./unpack.js";
 
 const MAP_WIDTH = 274;
@@ -14,20 +16,18 @@ const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowDown: [0, -1], Arr
 
 /** Draws each view of map_views.py, under a row of buttons that choose between them. */
 export async function drawMaps(parent, views, criticalPath) {
-  const tabs = d3.select(parent).append("div").attr("class", "tabs");
+  const tabs = add(parent, "div", { class: "tabs" });
+  const shown = [];
   const choose = (chosen) => {
-    tabs.selectAll("button").attr("aria-pressed", (_, k) => k === chosen);
-    d3.select(parent)
-      .selectAll(".map-view")
-      .classed("behind", (_, k) => k !== chosen);
+    shown.forEach(({ button, root }, index) => {
+      button.setAttribute("aria-pressed", index === chosen);
+      root.classList.toggle("behind", index !== chosen);
+    });
   };
   for (const [index, view] of views.entries()) {
-    tabs
-      .append("button")
-      .attr("type", "button")
-      .text(view.title)
-      .on("click", () => choose(index));
-    new MapView(parent, await unpackView(view), criticalPath);
+    const button = add(tabs, "button", { type: "button" }, view.title);
+    button.addEventListener("click", () => choose(index));
+    shown.push({ button, root: new MapView(parent, await unpackView(view), criticalPath).root });
   }
   choose(0);
 }
@@ -54,19 +54,19 @@ async function unpackView(view) {
 class MapView {
   constructor(parent, view, criticalPath) {
     this.view = view;
-    this.root = d3.select(parent).append("div").attr("class", "map-view");
-    this.root.append("h4").attr("class", "print-only").text(view.title);
-    this.row = setAll(this.root.append("div"), {
+    this.root = add(parent, "div", { class: "map-view" });
+    add(this.root, "h4", { class: "print-only" }, view.title);
+    this.row = add(this.root, "div", {
       class: "map-row",
       tabindex: 0,
       role: "group",
       "aria-label": `${view.title}. The arrow keys move the probe.`,
     });
-    this.row.on("keydown", () => this.onKey(d3.event));
+    this.row.addEventListener("keydown", (event) => this.onKey(event));
     this.maps = view.panels.map((panel) => this.addMap(panel));
-    const profiles = this.root.append("div").attr("class", "profiles");
+    const profiles = add(this.root, "div", { class: "profiles" });
     this.profiles = { x: this.addProfile(profiles, "x"), y: this.addProfile(profiles, "y") };
-    this.spoken = setAll(this.root.append("p"), { class: "unseen", role: "status" });
+    this.spoken = add(this.root, "p", { class: "unseen", role: "status" });
 
     const notes = [view.caption];
     if (view.merged > 1) {
@@ -81,23 +81,23 @@ class MapView {
         `The white line is the critical path: the rises at its dots force ${fixed(criticalPath.mu, 2)} ${settings.unit}.`,
       );
     }
-    this.root.append("p").attr("class", "aside").text(notes.join(" "));
+    add(this.root, "p", { class: "aside" }, notes.join(" "));
     this.probe(...this.worstPixel());
   }
 
   addMap(panel) {
     const { xEdges, yEdges } = this.view;
-    const figure = this.row.append("figure");
-    const caption = figure.append("figcaption");
-    caption.append("span").text(panel.title);
-    const readout = caption.append("output").attr("aria-live", "off");
+    const figure = add(this.row, "figure");
+    const caption = add(figure, "figcaption");
+    add(caption, "span", {}, panel.title);
+    const readout = add(caption, "output", { "aria-live": "off" });
 
     // A millimetre is as long in x as in y, so a map that is very tall or wide gets a border.
     const [x, y] = [xEdges, yEdges].map((edges) => [edges[0], edges.at(-1)]);
     const width = MAP_WIDTH - MAP_MARGIN.left - MAP_MARGIN.right;
     const height = clamp((width * (y[1] - y[0])) / (x[1] - x[0]), ...MAP_HEIGHTS);
     const mmPerUnit = Math.max((x[1] - x[0]) / width, (y[1] - y[0]) / height);
-    const plot = new Plot(figure.node(), {
+    const plot = new Plot(figure, {
       width: MAP_WIDTH,
       height: height + MAP_MARGIN.top + MAP_MARGIN.bottom,
       margin: MAP_MARGIN,
@@ -108,21 +108,22 @@ class MapView {
     plot.setX(widened(x, width * mmPerUnit));
     plot.setY(widened(y, height * mmPerUnit));
     plot.paint(xEdges, yEdges, (row, column) => panel.rows[row][column], panel);
-    addColourBar(figure.node(), panel.scale, ...scaleEnds(panel));
-    const follow = () => {
-      const [atX, atY] = plot.pointer(d3.event);
+    addColourBar(figure, panel.scale, ...scaleEnds(panel));
+    const follow = (event) => {
+      const [atX, atY] = plot.pointer(event);
       this.probe(cellAt(yEdges, atY), cellAt(xEdges, atX));
     };
-    plot.svg.on("pointermove", follow).on("pointerdown", follow);
-    const cross = plot.area.append("path").attr("class", `cross on-${panel.scale}`);
+    plot.svg.addEventListener("pointermove", follow);
+    plot.svg.addEventListener("pointerdown", follow);
+    const cross = add(plot.area, "path", { class: `cross on-${panel.scale}` });
     return { panel, plot, readout, cross };
   }
 
   addProfile(parent, axis) {
-    const figure = parent.append("figure");
-    const legend = figure.append("div").attr("class", "legend");
-    const title = legend.append("b");
-    const plot = new Plot(figure.node(), {
+    const figure = add(parent, "figure");
+    const legend = addLegend(figure, "");
+    const title = legend.querySelector("b");
+    const plot = new Plot(figure, {
       width: 554,
       height: 160,
       margin: { ...MAP_MARGIN, top: 6 },
@@ -134,11 +135,11 @@ class MapView {
     const panels = this.view.panels.filter((panel) => PROFILED.includes(panel.role));
     plot.setX([edges[0], edges.at(-1)]);
     plot.setY([1.05 * panels[0].low, 1.05 * panels[0].high]);
-    const cursor = plot.area.append("path").attr("class", "cross");
+    const cursor = add(plot.area, "path", { class: "cross" });
     const lines = panels.map((panel, k) => {
       const style = panel.role === "cause" ? `cause${k + 1}` : panel.role;
       addKey(legend, style, panel.title.toLowerCase());
-      return { panel, path: plot.area.append("path").attr("class", `trace ${style}`) };
+      return { panel, path: add(plot.area, "path", { class: `trace ${style}` }) };
     });
     return { plot, edges, title, cursor, lines };
   }
@@ -171,10 +172,9 @@ class MapView {
     const [row, column] = this.pixel;
     const { xEdges, yEdges } = this.view;
     this.probe(clamp(row + up, 0, yEdges.length - 2), clamp(column + right, 0, xEdges.length - 2));
-    const values = this.maps.map(({ panel, readout }) => `${panel.title} ${readout.text()}`);
-    this.spoken.text(
-      [this.profiles.y.title.text(), this.profiles.x.title.text(), ...values].join(". "),
-    );
+    const values = this.maps.map(({ panel, readout }) => `${panel.title} ${readout.textContent}`);
+    const places = [this.profiles.y, this.profiles.x].map(({ title }) => title.textContent);
+    this.spoken.textContent = [...places, ...values].join(". ");
   }
 
   probe(row, column) {
@@ -182,8 +182,8 @@ class MapView {
     const x = middleOf(this.view.xEdges, column);
     const y = middleOf(this.view.yEdges, row);
     for (const { panel, plot, readout, cross } of this.maps) {
-      readout.text(valueText(panel, panel.rows[row][column], this.view.decimals));
-      cross.attr("d", `M${plot.x(x)},0V${plot.height}M0,${plot.y(y)}H${plot.width}`);
+      readout.textContent = valueText(panel, panel.rows[row][column], this.view.decimals);
+      cross.setAttribute("d", `M${plot.x(x)},0V${plot.height}M0,${plot.y(y)}H${plot.width}`);
     }
     drawProfile(this.profiles.x, `Along x, at y = ${fixed(y, 1)} mm`, x, (rows, k) => rows[row][k]);
     drawProfile(
@@ -196,35 +196,34 @@ class MapView {
 }
 
 function drawProfile({ plot, edges, title, cursor, lines }, text, position, valueAt) {
-  title.text(text);
-  cursor.attr("d", `M${plot.x(position)},0V${plot.height}`);
-  const cells = d3.range(edges.length - 1);
+  title.textContent = text;
+  cursor.setAttribute("d", `M${plot.x(position)},0V${plot.height}`);
+  const cells = steps(0, edges.length - 1);
   const places = (k) =>
     cells.length > MOST_CELLS_AS_STAIRS ? [middleOf(edges, k)] : [edges[k], edges[k + 1]];
   for (const { panel, path } of lines) {
     const points = cells.flatMap((k) => places(k).map((mm) => [mm, valueAt(panel.rows, k)]));
-    path.attr("d", plot.line(points));
+    path.setAttribute("d", plot.line(points));
   }
 }
 
 function drawCriticalPath(plot, { bixels, leafAxis }) {
   // The path enters and leaves the map along the leaves.
-  const [start, end] = plot[leafAxis].domain();
+  const [start, end] = plot[leafAxis].domain;
   const along = `${leafAxis}_mm`;
   const corners = [{ ...bixels[0], [along]: start }, ...bixels, { ...bixels.at(-1), [along]: end }];
-  const group = plot.area.append("g").attr("class", "critical-path");
+  const group = add(plot.area, "g", { class: "critical-path" });
   const d = plot.line(corners.map((bixel) => [bixel.x_mm, bixel.y_mm]));
-  setAll(group.append("path"), { class: "halo", d });
-  group.append("path").attr("d", d);
-  const greatest = d3.max(bixels, (bixel) => bixel.gain_mu);
+  add(group, "path", { class: "halo", d });
+  add(group, "path", { d });
+  const mostMu = greatest(bixels.map((bixel) => bixel.gain_mu));
   for (const bixel of bixels.filter((each) => each.gain_mu > 0)) {
-    setAll(group.append("circle"), {
+    const dot = add(group, "circle", {
       cx: plot.x(bixel.x_mm),
       cy: plot.y(bixel.y_mm),
-      r: 1 + 3 * Math.sqrt(bixel.gain_mu / greatest),
-    })
-      .append("title")
-      .text(`Critical path: +${fixed(bixel.gain_mu, 2)} ${settings.unit}`);
+      r: 1 + 3 * Math.sqrt(bixel.gain_mu / mostMu),
+    });
+    add(dot, "title", {}, `Critical path: +${fixed(bixel.gain_mu, 2)} ${settings.unit}`);
   }
 }
 

@@ -4,6 +4,7 @@
 // row of the position tables: each layer's left and then right leaves, and after them the jaws and
 // the angles. Leaves travel "along", and their pairs lie side by side "across".
 
+import { countUpTo } from "./arrays.js";
 import { clamp, mix, settings } from "./common.js";
 import { unpackRows, unpackSeries } from "./unpack.js";
 
@@ -51,7 +52,7 @@ export class Motion {
   /** Returns the moment at a time. Of several samples at one time, it is the last. */
   momentAt(time) {
     // Half of the step to which times were rounded, so that a mark's time finds its own sample.
-    const sample = clamp(d3.bisectRight(this.time, time + 5e-6) - 1, 0, this.last);
+    const sample = clamp(countUpTo(this.time, time + 5e-6) - 1, 0, this.last);
     if (sample === this.last) {
       return sample;
     }

@@ -1,8 +1,12 @@
 // A pair of axes in SVG, with an optional map of pixels beneath it.
 
+import { sortNumbers } from "./arrays.js";
 import { cellAt, clamp, settings } from "./common.js";
+import { add } from "./dom.js";
+import { linearScale, roundTicks } from "./scale.js";
 
 const CANVAS_OVERSAMPLING = 2;
+const TICK_LENGTH = 4;
 
 /**
  * Sizes are in the units of the drawing, which is scaled to fill the width of its parent.
@@ -16,56 +20,58 @@ export class Plot {
     this.right = width - margin.right;
     this.top = margin.top;
     this.bottom = height - margin.bottom;
-    this.x = d3.scaleLinear().range([this.left, this.right]);
-    this.y = d3.scaleLinear().range([this.bottom, this.top]);
+    this.x = linearScale(this.left, this.right);
+    this.y = linearScale(this.bottom, this.top);
 
-    this.box = d3.select(parent).append("div").attr("class", "plot");
-    this.svg = this.box
-      .append("svg")
-      .attr("viewBox", `0 0 ${width} ${height}`)
-      .attr("role", "img")
-      .attr("aria-label", description);
+    this.box = add(parent, "div", { class: "plot" });
+    this.svg = add(this.box, "svg", {
+      viewBox: `0 0 ${width} ${height}`,
+      role: "img",
+      "aria-label": description,
+    });
     const frame = {
       x: this.left,
       y: this.top,
       width: this.right - this.left,
       height: this.bottom - this.top,
     };
-    this.area = setAll(this.svg.append("svg"), {
-      ...frame,
-      viewBox: Object.values(frame).join(" "),
-    });
-    setAll(this.svg.append("rect"), { ...frame, class: "frame" });
-    // D3 draws each tick half a unit beyond its value, which these shifts undo.
-    this.xAxis = this.addGroup("axis x", `translate(-0.5,${this.bottom})`);
-    this.yAxis = this.addGroup("axis y", `translate(${this.left},-0.5)`);
+    this.area = add(this.svg, "svg", { ...frame, viewBox: Object.values(frame).join(" ") });
+    add(this.svg, "rect", { ...frame, class: "frame" });
+    this.xAxis = add(this.svg, "g", { class: "axis x" });
+    this.yAxis = add(this.svg, "g", { class: "axis y" });
     this.addLabel(xLabel, `translate(${(this.left + this.right) / 2},${height - 4})`);
     this.addLabel(yLabel, `translate(11,${(this.top + this.bottom) / 2}) rotate(-90)`);
   }
 
-  addGroup(name, transform) {
-    return this.svg.append("g").attr("class", name).attr("transform", transform);
-  }
-
   addLabel(text, transform) {
-    this.addGroup("axis-label", transform).append("text").text(text);
+    add(this.svg, "text", { class: "axis-label", transform }, text);
   }
 
-  setX(domain, { labelled = true } = {}) {
-    const ticks = Math.max(2, (this.right - this.left) / 70);
-    const axis = d3.axisBottom(this.x.domain(domain)).ticks(ticks).tickSize(4).tickSizeOuter(0);
-    this.xAxis.call(labelled ? axis : axis.tickFormat(""));
+  /** Sets the range of x, and draws its ticks. `whole` keeps only those at whole numbers. */
+  setX(domain, { labelled = true, whole = false } = {}) {
+    this.x.domain = domain;
+    this.xAxis.replaceChildren();
+    const ticks = roundTicks(domain, Math.max(2, (this.right - this.left) / 70));
+    for (const [value, text] of ticks.filter(([, text]) => !whole || Number.isInteger(+text))) {
+      const tick = addTick(this.xAxis, this.x(value), this.bottom, { y2: TICK_LENGTH });
+      add(tick, "text", { y: TICK_LENGTH + 11 }, labelled ? text : "");
+    }
   }
 
-  setY(domain, { values = null, format = null } = {}) {
-    const ticks = Math.max(3, (this.bottom - this.top) / 45);
-    const axis = d3.axisLeft(this.y.domain(domain)).ticks(ticks).tickSize(4).tickSizeOuter(0);
-    this.yAxis.call(axis.tickValues(values).tickFormat(format));
+  /** Sets the range of y, and draws its ticks: round ones, or those given as [value, text]. */
+  setY(domain, ticks = roundTicks(domain, Math.max(3, (this.bottom - this.top) / 45))) {
+    this.y.domain = domain;
+    this.yAxis.replaceChildren();
+    for (const [value, text] of ticks) {
+      const tick = addTick(this.yAxis, this.left, this.y(value), { x2: -TICK_LENGTH });
+      add(tick, "text", { x: -TICK_LENGTH - 3, y: 3.5 }, text);
+    }
   }
 
   /** Returns the data coordinates under a pointer event. */
-  pointer(event) {
-    const [x, y] = d3.clientPoint(this.svg.node(), event);
+  pointer({ clientX, clientY }) {
+    const toDrawing = this.svg.getScreenCTM().inverse();
+    const { x, y } = new DOMPoint(clientX, clientY).matrixTransform(toDrawing);
     return [this.x.invert(x), this.y.invert(y)];
   }
 
@@ -86,8 +92,8 @@ export class Plot {
   paint(xEdges, yEdges, valueAt, { scale, low, high }) {
     this.canvas ??= this.addCanvas();
     const { width, height } = this.canvas;
-    const columns = cellsUnder(xEdges, this.x.domain(), width);
-    const rows = cellsUnder(yEdges, this.y.domain().reverse(), height);
+    const columns = cellsUnder(xEdges, this.x.domain, width);
+    const rows = cellsUnder(yEdges, [...this.y.domain].reverse(), height);
     const colours = pixelsOf(scale);
     const levels = colours.length - 1;
     const colourOf = (value) => {
@@ -114,39 +120,48 @@ export class Plot {
   }
 
   addCanvas() {
-    return this.box
-      .insert("canvas", "svg")
-      .attr("width", Math.round(CANVAS_OVERSAMPLING * (this.right - this.left)))
-      .attr("height", Math.round(CANVAS_OVERSAMPLING * (this.bottom - this.top)))
-      .style("left", `${(100 * this.left) / this.width}%`)
-      .style("top", `${(100 * this.top) / this.height}%`)
-      .style("width", `${(100 * (this.right - this.left)) / this.width}%`)
-      .style("height", `${(100 * (this.bottom - this.top)) / this.height}%`)
-      .node();
+    const [width, height] = [this.right - this.left, this.bottom - this.top];
+    const canvas = add(this.box, "canvas", {
+      width: Math.round(CANVAS_OVERSAMPLING * width),
+      height: Math.round(CANVAS_OVERSAMPLING * height),
+    });
+    Object.assign(canvas.style, {
+      left: `${(100 * this.left) / this.width}%`,
+      top: `${(100 * this.top) / this.height}%`,
+      width: `${(100 * width) / this.width}%`,
+      height: `${(100 * height) / this.height}%`,
+    });
+    this.svg.before(canvas);
+    return canvas;
   }
 }
 
-/** Sets several attributes of a selection, and returns it. */
-export function setAll(selection, attributes) {
-  for (const [name, value] of Object.entries(attributes)) {
-    selection.attr(name, value);
-  }
-  return selection;
+function addTick(axis, x, y, lineEnd) {
+  const tick = add(axis, "g", { class: "tick", transform: `translate(${x},${y})` });
+  add(tick, "line", lineEnd);
+  return tick;
 }
 
 /** Adds the bar of a colour scale, with the words for its two ends. */
 export function addColourBar(parent, scale, lowText, highText) {
-  const bar = d3.select(parent).append("div").attr("class", "colour-bar");
-  bar.append("span").text(lowText);
-  bar.append("i").attr("class", `scale-${scale}`);
-  bar.append("span").text(highText);
+  const bar = add(parent, "div", { class: "colour-bar" });
+  add(bar, "span", {}, lowText);
+  add(bar, "i", { class: `scale-${scale}` });
+  add(bar, "span", {}, highText);
+}
+
+/** Adds a legend that has only its title so far, and returns it. */
+export function addLegend(parent, title) {
+  const legend = add(parent, "div", { class: "legend" });
+  add(legend, "b", {}, title);
+  return legend;
 }
 
 /** Adds an entry to a legend. `style` is the class that its sample shares with the drawing. */
 export function addKey(legend, style, text) {
-  const key = legend.append("span").attr("class", "key");
-  key.append("i").attr("class", style);
-  key.append("span").text(text);
+  const key = add(legend, "span", { class: "key" });
+  add(key, "i", { class: style });
+  add(key, "span", {}, text);
 }
 
 /** Returns the cell under each of `count` pixels across a range, or -1 outside the edges. */
@@ -183,7 +198,7 @@ export function thinned(points, chart) {
         most = last + 1;
       }
     }
-    for (const k of new Set([first, least, most, last].sort(d3.ascending))) {
+    for (const k of new Set(sortNumbers([first, least, most, last]))) {
       kept.push(points[k]);
     }
   }

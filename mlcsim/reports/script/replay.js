@@ -1,7 +1,9 @@
 // The replay of one beam: its controls, and the moment and leaf pair that all its views show.
 
+import { countBelow, greatest } from "./arrays.js";
 import { BuildUpView, fieldSquare, HeadView, headSquare } from "./beams_eye.js";
 import { clamp, fixed } from "./common.js";
+import { setEach } from "./dom.js";
 import { Gauges } from "./gauges.js";
 import { drawLeafErrors } from "./leaf_errors.js";
 import { TimeLine } from "./time_line.js";
@@ -29,13 +31,13 @@ export class Replay {
     this.prepareControls();
     this.connectControls();
 
-    // A replay opens on something worth seeing, which is also what gets printed.
+    // The replay opens at the first violation, or else at half of the MU. That moment is printed.
     const violations = this.marksInTime.filter((mark) => mark.kind === "violation");
     const violation = violations.find((mark) => mark.leaf !== null) ?? violations[0];
     if (violation) {
       this.goToMark(violation);
     } else {
-      this.seek(Math.max(0, d3.bisectLeft(motion.mu, motion.mu.at(-1) / 2) - 1));
+      this.seek(Math.max(0, countBelow(motion.mu, motion.mu.at(-1) / 2) - 1));
     }
   }
 
@@ -57,9 +59,8 @@ export class Replay {
     this.control("pair").append(...pairs.map((pair, k) => new Option(pair.name, k)));
     this.control("earlier").disabled = !marks.length;
     this.control("later").disabled = !marks.length;
-    const root = d3.select(this.root);
-    root.selectAll(".needs-leaves").property("hidden", !pairs.length);
-    root.selectAll(".needs-two-layers").property("hidden", leafEdges.length < 2);
+    setEach(this.root, ".needs-leaves", "hidden", !pairs.length);
+    setEach(this.root, ".needs-two-layers", "hidden", leafEdges.length < 2);
     if (last + 1 < recordedSamples) {
       this.find(".thinned").textContent =
         `To keep this file small, the replay has ${last + 1} of the ${recordedSamples} samples ` +
@@ -219,5 +220,5 @@ function busiestPair(motion) {
   const travel = (track) =>
     track.reduce((sum, mm, k) => sum + Math.abs(mm - track[k ? k - 1 : 0]), 0);
   const travels = motion.pairs.map(({ left }) => travel(motion.positions[left]));
-  return motion.pairs[travels.indexOf(d3.max(travels))] ?? null;
+  return motion.pairs[travels.indexOf(greatest(travels))] ?? null;
 }

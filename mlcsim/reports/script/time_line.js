@@ -1,8 +1,11 @@
 // The delivery against time: lanes of marks, and charts of the dose rate, the leaves and the gantry.
 
-import { BANKS, clamp, settings } from "./common.js";
+import { greatest, sortNumbers, span, steps } from "./arrays.js";
+import { BANKS, clamp, settings, wrapped } from "./common.js";
+import { add } from "./dom.js";
 import { Lanes } from "./lanes.js";
-import { addKey, Plot, setAll, thinned } from "./plot.js";
+import { addKey, addLegend, Plot, thinned } from "./plot.js";
+import { roundTicks } from "./scale.js";
 
 const TIME_WIDTH = 1120;
 const TIME_MARGIN = { left: 76, right: 12, top: 2, bottom: 6 };
@@ -13,7 +16,7 @@ const MOVING_MM = 0.1;
 export class TimeLine {
   /** `simulated` is the dose rate of a simulation to draw over a log's, or null. */
   constructor(root, motion, simulated, { goToTime, goToMark }) {
-    this.root = d3.select(root);
+    this.root = root;
     this.motion = motion;
     this.simulated = simulated;
     this.whole = [motion.time[0], Math.max(motion.time.at(-1), motion.time[0] + 1e-3)];
@@ -24,7 +27,7 @@ export class TimeLine {
     this.pair = null;
     this.lanes = new Lanes(motion, goToMark);
     this.addCharts();
-    this.cursor = this.root.append("div").attr("class", "cursor");
+    this.cursor = add(this.root, "div", { class: "cursor" });
 
     const follow = (event) => {
       if (event.buttons === 1 && !event.target.closest(".mark, .legend")) {
@@ -37,7 +40,7 @@ export class TimeLine {
 
   addCharts() {
     const motion = this.motion;
-    const gantry = d3.extent(motion.positions[motion.axis.gantry]);
+    const gantry = span(motion.positions[motion.axis.gantry]);
     const wanted = [
       ["lanes", this.lanes.height, "Pace and marks", ""],
       ["rate", 64, "Dose rate", `${settings.unit}/min`],
@@ -45,7 +48,10 @@ export class TimeLine {
     if (motion.pairs.length) {
       wanted.push(["tips", 130, "Leaf tips", "mm"]);
     }
-    if (motion.marks.some((mark) => mark.leaf !== null) || d3.max(motion.largestErrors) >= 0.005) {
+    if (
+      motion.marks.some((mark) => mark.leaf !== null) ||
+      greatest(motion.largestErrors) >= 0.005
+    ) {
       wanted.push(["errors", 64, "Actual less set point, with the beam on or held", "mm"]);
     }
     if (gantry[1] - gantry[0] > 1) {
@@ -58,10 +64,9 @@ export class TimeLine {
         ...TIME_MARGIN,
         bottom: TIME_MARGIN.bottom + (isLast ? TIME_AXIS_HEIGHT : 0),
       };
-      const legend = this.root.append("div").attr("class", "legend");
-      legend.append("b").text(title);
+      const legend = addLegend(this.root, title);
       this.addKeys(name, legend);
-      this.charts[name] = new Plot(this.root.node(), {
+      this.charts[name] = new Plot(this.root, {
         width: TIME_WIDTH,
         height: areaHeight + margin.top + margin.bottom,
         margin,
@@ -77,7 +82,7 @@ export class TimeLine {
     if (chart === "lanes") {
       const { activity, time } = this.motion;
       const lasting = activity.filter((_, sample) => time[sample + 1] > time[sample]);
-      for (const code of [...new Set(lasting)].sort(d3.ascending)) {
+      for (const code of sortNumbers([...new Set(lasting)])) {
         const { key, name } = settings.activities[code];
         addKey(legend, `block pace ${key}`, name);
       }
@@ -111,7 +116,7 @@ export class TimeLine {
       this.drawPair();
     }
     this.isDrawn = true;
-    this.cursor.style("left", `${(100 * this.charts.lanes.x(time)) / TIME_WIDTH}%`);
+    this.cursor.style.left = `${(100 * this.charts.lanes.x(time)) / TIME_WIDTH}%`;
   }
 
   drawWindow() {
@@ -120,7 +125,7 @@ export class TimeLine {
     this.last = Math.ceil(motion.momentAt(this.window[1]));
     for (const chart of Object.values(this.charts)) {
       chart.setX(this.window, { labelled: chart.isLast });
-      chart.area.selectAll("*").remove();
+      chart.area.replaceChildren();
     }
     this.lanes.drawPace(this.charts.lanes, this.first, this.last);
     this.lanes.drawMarks(this.charts.lanes);
@@ -139,7 +144,7 @@ export class TimeLine {
   drawRate() {
     const { time, rate } = this.motion;
     const chart = this.charts.rate;
-    const top = Math.max(d3.max(rate), this.simulated ? d3.max(this.simulated.rate) : 0, 1);
+    const top = Math.max(greatest(rate), this.simulated ? greatest(this.simulated.rate) : 0, 1);
     chart.setY([0, 1.08 * top]);
     const stairs = (times, rates) => {
       const points = [[times[0], 0]];
@@ -148,10 +153,10 @@ export class TimeLine {
       }
       return chart.line(thinned([...points, [times.at(-1), 0]], chart));
     };
-    setAll(chart.area.append("path"), { class: "rate", d: stairs(time, rate) });
+    add(chart.area, "path", { class: "rate", d: stairs(time, rate) });
     if (this.simulated) {
       const d = stairs(this.simulated.time, this.simulated.rate);
-      setAll(chart.area.append("path"), { class: "trace simulated", d });
+      add(chart.area, "path", { class: "trace simulated", d });
     }
   }
 
@@ -161,13 +166,13 @@ export class TimeLine {
     const chart = this.charts.tips;
     const [, across] = this.motion.alongAcross(field);
     const stride = Math.ceil((this.last - this.first + 1) / POINTS_OF_OTHER_LEAVES);
-    const samples = [...d3.range(this.first, this.last, stride), this.last];
+    const samples = [...steps(this.first, this.last, stride), this.last];
     this.otherTracks ??= pairs
       .filter(({ sides }) => sides[1] > across[0] && sides[0] < across[1])
       .flatMap((pair) => [positions[pair.left], positions[pair.right]])
       .filter((track) => track.some((mm) => Math.abs(mm - track[0]) > MOVING_MM));
     this.otherPoints = this.otherTracks.map((track) => samples.map((k) => [time[k], track[k]]));
-    chart.area.append("path").attr("class", "trace others");
+    add(chart.area, "path", { class: "trace others" });
   }
 
   drawErrorEnvelope() {
@@ -187,32 +192,35 @@ export class TimeLine {
     const sides = this.envelope.map((side) =>
       this.points(chart, (k) => (this.motion.watched[k] ? side[k] : 0)),
     );
-    const reach =
-      1.15 *
-      Math.max(
-        0.02,
-        d3.max(sides.flat(), ([, mm]) => Math.abs(mm)),
-      );
-    const tick = d3.ticks(0, reach / 1.1, 3).at(-1);
-    chart.setY([-reach, reach], { values: [-tick, 0, tick], format: String });
+    const reach = 1.15 * Math.max(0.02, greatest(sides.flat().map(([, mm]) => Math.abs(mm))));
+    const [tick, text] = roundTicks([0, reach / 1.1], 3).at(-1);
+    chart.setY(
+      [-reach, reach],
+      [
+        [-tick, `-${text}`],
+        [0, "0"],
+        [tick, text],
+      ],
+    );
     const d = chart.line([...sides[0], ...sides[1].reverse()]);
-    setAll(chart.area.append("path"), { class: "envelope", d });
+    add(chart.area, "path", { class: "envelope", d });
   }
 
   drawGantry() {
     const chart = this.charts.gantry;
     const track = this.motion.positions[this.motion.axis.gantry];
     const wanted = this.motion.setPoints[this.motion.axis.gantry];
-    const [least, most] = d3.extent([...d3.extent(track), ...d3.extent(wanted)]);
+    const [least, most] = span([...span(track), ...span(wanted)]);
     const step = [1, 2, 5, 10, 20, 45, 90, 180].find((each) => (most - least) / each < 3.9) ?? 360;
-    chart.setY([least - 0.08 * (most - least), most + 0.08 * (most - least)], {
-      values: d3.range(step * Math.ceil(least / step - 0.05), most + 0.05 * step, step),
-      format: (angle) => ((angle % 360) + 360) % 360,
-    });
+    const angles = steps(step * Math.ceil(least / step - 0.05), most + 0.05 * step, step);
+    chart.setY(
+      [least - 0.08 * (most - least), most + 0.08 * (most - least)],
+      angles.map((angle) => [angle, wrapped(angle)]),
+    );
     const d = chart.line(this.points(chart, (k) => track[k]));
-    setAll(chart.area.append("path"), { class: "trace gantry", d });
+    add(chart.area, "path", { class: "trace gantry", d });
     const setPoints = chart.line(this.points(chart, (k) => wanted[k]));
-    setAll(chart.area.append("path"), { class: "trace set-point", d: setPoints });
+    add(chart.area, "path", { class: "trace set-point", d: setPoints });
   }
 
   drawPair() {
@@ -226,27 +234,31 @@ export class TimeLine {
       positions[this.pair[bank]],
       setPoints[this.pair[bank]],
     ]);
-    const [least, most] = d3.extent([...along, ...tracks.flatMap((t) => d3.extent(t))]);
+    const [least, most] = span([...along, ...tracks.flatMap((t) => span(t))]);
     tips.setY([least - 0.04 * (most - least), most + 0.04 * (most - least)]);
-    tips.area.select(".others").attr("d", this.otherPoints.map((each) => tips.line(each)).join(""));
-    this.root.selectAll(".of-pair").remove();
-    const add = (chart, style, valueAt) => {
+    tips.area
+      .querySelector(".others")
+      .setAttribute("d", this.otherPoints.map((each) => tips.line(each)).join(""));
+    for (const path of this.root.querySelectorAll(".of-pair")) {
+      path.remove();
+    }
+    const addTrace = (chart, style, valueAt) => {
       const d = chart.line(this.points(chart, valueAt));
-      setAll(chart.area.append("path"), { class: `trace of-pair ${style}`, d });
+      add(chart.area, "path", { class: `trace of-pair ${style}`, d });
     };
     for (const bank of BANKS) {
       const [actual, wanted] = [positions[this.pair[bank]], setPoints[this.pair[bank]]];
-      add(tips, bank, (k) => actual[k]);
-      add(tips, "set-point", (k) => wanted[k]);
+      addTrace(tips, bank, (k) => actual[k]);
+      addTrace(tips, "set-point", (k) => wanted[k]);
       if (errors) {
-        add(errors, bank, (k) => (watched[k] ? actual[k] - wanted[k] : Number.NaN));
+        addTrace(errors, bank, (k) => (watched[k] ? actual[k] - wanted[k] : Number.NaN));
       }
     }
   }
 
   /** Returns the points of a series in the window, as few as a chart can show. */
   points(chart, valueAt) {
-    const samples = d3.range(this.first, this.last + 1);
+    const samples = steps(this.first, this.last + 1);
     return thinned(
       samples.map((k) => [this.motion.time[k], valueAt(k)]),
       chart,

@@ -1,5 +1,7 @@
 // Reads the arrays that packing.py wrote.
 
+import { steps } from "./arrays.js";
+
 /** Returns the rows of a packed table. */
 export async function unpackRows({ shape, step, width, deflated }) {
   const [rows, columns] = shape;
@@ -8,18 +10,18 @@ export async function unpackRows({ shape, step, width, deflated }) {
   // Single precision is enough for the large tables, of positions and pixels, but not for time.
   const values = rows > 1 ? new Float32Array(count) : new Float64Array(count);
   for (let row = 0; row < rows; row++) {
-    let steps = 0;
+    let count = 0;
     for (let k = row * columns; k < (row + 1) * columns; k++) {
       let unsigned = 0;
       for (let plane = width - 1; plane >= 0; plane--) {
         unsigned = unsigned * 256 + bytes[plane * count + k];
       }
       const isNegative = bytes[k] & 1;
-      steps += isNegative ? -(unsigned + 1) / 2 : unsigned / 2;
-      values[k] = steps * step;
+      count += isNegative ? -(unsigned + 1) / 2 : unsigned / 2;
+      values[k] = count * step;
     }
   }
-  return d3.range(rows).map((row) => values.subarray(row * columns, (row + 1) * columns));
+  return steps(0, rows).map((row) => values.subarray(row * columns, (row + 1) * columns));
 }
 
 /** Returns a packed series. */
