@@ -100,11 +100,11 @@ def report_html(
             f"the report has {len(report.beams)} beams and the simulation "
             f"{len(simulated.beams)}; simulate the beams that the log holds"
         )
-    dose_figure = None
+    dose = None
     if report.dose:
-        from mlcsim.reports.dose_plot import dvh_figure
+        from mlcsim.reports.dose_section import dose_section  # It imports Matplotlib.
 
-        dose_figure = dvh_figure(report.dose)
+        dose = dose_section(report.dose)
     return render(
         "verification.html",
         title=title or "Verification",
@@ -116,7 +116,7 @@ def report_html(
         unit=mu_unit(report),
         pages=[_beam_page(report, k, simulated) for k in range(len(report.beams))],
         violations=_violation_rows(report),
-        dvh=dose_figure,
+        dose=dose,
         gradients={scale: colours.css_gradient(scale) for scale in colours.SCALES},
         settings=_settings(report),
         report_script=report_script(),

@@ -10,15 +10,15 @@ export async function unpackRows({ shape, step, width, deflated }) {
   // Single precision is enough for the large tables, of positions and pixels, but not for time.
   const values = rows > 1 ? new Float32Array(count) : new Float64Array(count);
   for (let row = 0; row < rows; row++) {
-    let count = 0;
+    let total = 0;
     for (let k = row * columns; k < (row + 1) * columns; k++) {
       let unsigned = 0;
       for (let plane = width - 1; plane >= 0; plane--) {
         unsigned = unsigned * 256 + bytes[plane * count + k];
       }
       const isNegative = bytes[k] & 1;
-      count += isNegative ? -(unsigned + 1) / 2 : unsigned / 2;
-      values[k] = count * step;
+      total += isNegative ? -(unsigned + 1) / 2 : unsigned / 2;
+      values[k] = total * step;
     }
   }
   return steps(0, rows).map((row) => values.subarray(row * columns, (row + 1) * columns));
