@@ -51,7 +51,7 @@ def legal_apertures(matrix: ArrayLike, result: Any) -> None:
 def exact_sum(matrix: ArrayLike, result: Any) -> None:
     """The weighted apertures add up to the matrix, to within the rounding of float32.
 
-    The arguments are those of `legal_apertures`. Raises BrokenRule "exact_sum".
+    `matrix` and `result` are as for `legal_apertures`. Raises BrokenRule "exact_sum".
     """
     _segments(matrix, result).require_exact_sum()
 
@@ -60,7 +60,7 @@ def no_collision(matrix: ArrayLike, result: Any) -> None:
     """No leaf passes the opposing leaf of the next pair (ICC), even where a pair is closed.
 
     Tips are judged where they were given. The closed rows of a mask pass if they can be placed
-    legally. The arguments are those of `legal_apertures`. Raises BrokenRule "icc".
+    legally. `matrix` and `result` are as for `legal_apertures`. Raises BrokenRule "icc".
     """
     found = _segments(matrix, result)
     collides = interleaf_overlap(found.left, found.right) > NEGLIGIBLE
@@ -79,7 +79,7 @@ def no_collision(matrix: ArrayLike, result: Any) -> None:
 def least_tnmu(matrix: ArrayLike, result: Any, icc: bool = False) -> None:
     """The weights add up to the least MU in which the matrix can be delivered, under ICC if `icc`.
 
-    The other arguments are those of `legal_apertures`. Raises BrokenRule "least_tnmu".
+    `matrix` and `result` are as for `legal_apertures`. Raises BrokenRule "least_tnmu".
     """
     found = _segments(matrix, result)
     least, taken = least_mu.least_tnmu(found.matrix, icc), found.weights.sum()
@@ -90,7 +90,8 @@ def least_tnmu(matrix: ArrayLike, result: Any, icc: bool = False) -> None:
 def clean_replay(matrix: ArrayLike, result: Any, icc: bool = False) -> None:
     """The machine `ideal`, or `ideal-icc`, delivers the matrix with no violation, interlock or hold.
 
-    The other arguments are those of `legal_apertures`. Raises BrokenRule "clean_replay".
+    `matrix` and `result` are as for `legal_apertures`, and `icc` picks `ideal-icc`. Raises
+    BrokenRule "clean_replay".
     """
     found = _segments(matrix, result)
     if found.ns == 0:

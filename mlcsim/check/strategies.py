@@ -1,7 +1,4 @@
-"""Hypothesis strategies for maps and machines. Examples shrink towards small, plain ones.
-
-Each strategy for maps takes `max_rows`, `max_columns` and `max_level`, its largest value.
-"""
+"""Hypothesis strategies for maps and machines. Examples shrink towards small, plain ones."""
 
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +46,10 @@ _WIDE_FIELD_MM = 279.0
 def random_matrices(
     draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8
 ) -> Ints:
-    """Matrices whose cells are independent."""
+    """Matrices whose cells are independent.
+
+    `max_rows`, `max_columns` and `max_level` are the largest shape and value, as for `matrices`.
+    """
     columns = draw(st.integers(1, max_columns))
     row = st.lists(st.integers(0, max_level), min_size=columns, max_size=columns)
     return np.array(draw(st.lists(row, min_size=1, max_size=max_rows)), np.int64)
@@ -57,7 +57,10 @@ def random_matrices(
 
 @st.composite
 def plateaus(draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8) -> Ints:
-    """Flat rectangles laid over each other, so that many neighbours are equal."""
+    """Flat rectangles laid over each other, so that many neighbours are equal.
+
+    `max_rows`, `max_columns` and `max_level` are the largest shape and value, as for `matrices`.
+    """
     matrix = _blank(draw, max_rows, max_columns)
     rows, columns = matrix.shape
     for _ in range(draw(st.integers(1, 4))):
@@ -69,7 +72,10 @@ def plateaus(draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int
 
 @st.composite
 def spikes(draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8) -> Ints:
-    """A few lone cells on nothing, which is where ICC costs most."""
+    """A few lone cells on nothing, which is where ICC costs most.
+
+    `max_rows`, `max_columns` and `max_level` are the largest shape and value, as for `matrices`.
+    """
     matrix = _blank(draw, max_rows, max_columns)
     for _ in range(draw(st.integers(1, 5))):
         matrix[tuple(_index(draw, n) for n in matrix.shape)] = draw(st.integers(0, max_level))
@@ -78,20 +84,26 @@ def spikes(draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int =
 
 @st.composite
 def zero_rows(draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8) -> Ints:
-    """Matrices with at least one empty row, whose closed pair still has to stand somewhere."""
+    """Matrices with at least one empty row, whose closed pair still has to stand somewhere.
+
+    `max_rows`, `max_columns` and `max_level` are the largest shape and value, as for `matrices`.
+    """
     matrix = draw(random_matrices(max_rows, max_columns, max_level))
     matrix[list(draw(st.sets(st.integers(0, len(matrix) - 1), min_size=1, max_size=2)))] = 0
     return matrix
 
 
 def one_row(max_columns: int = 6, max_level: int = 8) -> st.SearchStrategy[Ints]:
-    """Matrices of a single row."""
+    """Matrices of a single row, with at most `max_columns` values of at most `max_level`."""
     return random_matrices(1, max_columns, max_level)
 
 
 @st.composite
 def clinical_like(draw: Draw, max_rows: int = 6, max_columns: int = 6, max_level: int = 8) -> Ints:
-    """A rounded field with a smooth hill or hollow or two, as an optimiser would leave it."""
+    """A rounded field with a smooth hill or hollow or two, as an optimiser would leave it.
+
+    `max_rows`, `max_columns` and `max_level` are the largest shape and value, as for `matrices`.
+    """
     rows, columns = _blank(draw, max_rows, max_columns).shape
     y, x = np.linspace(-1, 1, rows)[:, None], np.linspace(-1, 1, columns)
     field = np.full((rows, columns), 0.5)
@@ -128,8 +140,12 @@ def fluence_maps(
 ) -> FluenceMap:
     """Maps of whole or real MU, on bixels that do and do not match common leaves.
 
-    With `wide`, some that have four or more columns are 279 mm wide. That takes a Varian MLC three
-    carriage groups, and a sequencer may refuse it for leaves that cannot go so far past the midline.
+    Args:
+        max_rows, max_columns: The largest shape; the smallest is 1 x 1.
+        max_level: The largest value, in steps of 0.73, 1 or 4.21 MU.
+        wide: Make some that have four or more columns 279 mm wide. That takes a Varian MLC three
+            carriage groups, and a sequencer may refuse it for leaves that cannot go so far past
+            the midline.
     """
     matrix = draw(matrices(max_rows, max_columns, max_level))
     unit_mu = draw(st.sampled_from([1.0, 0.73, 4.21]))
@@ -167,7 +183,10 @@ def dynamic_cases(
     These are the cases of `mlcsim check --dynamic`. A map's levels are 12.5 MU apart, and its rows
     meet the leaf edges. The machine is `ideal` with any mix of another speed and dose rate, ICC,
     5 mm leaves, a span and limits of travel; or with just a least gap or a dosimetric leaf gap.
-    Above the default sizes, a map may be beyond that machine's reach.
+
+    Args:
+        max_rows, max_columns: The largest shape. Above the defaults, a map may be out of reach.
+        max_level: The most levels in a map.
     """
     levels = draw(matrices(max_rows, max_columns, max_level))
     target = field_on_leaf_edges(levels * FIELD_LEVEL_MU, draw(st.sampled_from(FIELD_BIXELS_MM)))

@@ -4,7 +4,7 @@ import glob
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 from typer import Argument, Option
@@ -26,6 +26,21 @@ _PUBLISHED_METHOD = {"method": "exact", "levels": None}
 _PASSED, _FAILED, _BAD_INPUT = 0, 1, 2
 
 
+class _Outputs(NamedTuple):
+    """Where one scenario's files go."""
+
+    result: Path
+    plan: Path
+    report: Path | None
+
+    @classmethod
+    def beside(cls, stem: Path, html: bool, report: Path | None = None) -> "_Outputs":
+        """Return the files named after `stem`, but for a `report` that the user named."""
+        if html and report is None:
+            report = Path(f"{stem}.html")
+        return cls(Path(f"{stem}.result.json"), Path(f"{stem}.plan.json"), report)
+
+
 def run(
     scenario: Annotated[
         list[Path], Argument(metavar="SCENARIO...", help="Scenario files, or folders of them.")
@@ -35,7 +50,11 @@ def run(
     ),
     junit: Annotated[Path | None, Option(metavar="FILE", help="Write JUnit XML.")] = None,
     html: Annotated[bool, Option(help="Write an HTML report for each scenario.")] = True,
+    criterion: flags.Criterion = None,
     strict: flags.Strict = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write one scenario's report here instead.")
+    ] = None,
     as_json: flags.Json = False,
 ) -> None:
     """Run scenarios headless and check their expectations.
@@ -48,13 +67,20 @@ def run(
 
     flags.announce_compiling()
     files = _scenario_files(scenario)
-    stems = {file: out / stem for file, stem in zip(files, _distinct_stems(files), strict=True)}
-    _protect_inputs(stems, html, junit)
+    if report and len(files) > 1:
+        raise InputError(f"--report takes one scenario, not {len(files)}; --out takes a folder")
+    # A wrong criterion is told once, and not for each scenario.
+    flags.criteria(criterion, strict)
+    outputs = {
+        file: _Outputs.beside(out / stem, html, report)
+        for file, stem in zip(files, _distinct_stems(files), strict=True)
+    }
+    _protect_inputs(outputs, junit)
     cases, results = [], []
-    for file, stem in stems.items():
+    for file in files:
         try:
-            result = mlcsim.run_scenario(file, strict)
-            _save(result, stem, html)
+            result = mlcsim.run_scenario(file, strict, flags.assignments(criterion))
+            _save(result, outputs[file])
         except InputError as error:
             print(f"mlcsim: {error}", file=sys.stderr)
             cases.append(Case(file.stem, error=str(error)))
@@ -72,8 +98,8 @@ def run(
         print(json_text({"passed": met == len(cases), "scenarios": results}), end="")
     elif not all(case.error for case in cases):
         where = f"see {out}"
-        if html and len(files) == 1:
-            where = f"the report is {out / files[0].stem}.html"
+        if len(files) == 1 and outputs[files[0]].report:
+            where = f"the report is {outputs[files[0]].report}"
         print(f"{met} of {len(cases)} scenarios met their expectations; {where}")
     if any(case.error for case in cases):
         raise typer.Exit(_BAD_INPUT)
@@ -90,12 +116,13 @@ def demo(
     flags.announce_compiling()
     _copy_shipped(out, examples)
     file = out / _QUICKSTART
-    _protect_inputs({file: out / file.stem}, html=True)
+    outputs = _Outputs.beside(out / file.stem, html=True)
+    _protect_inputs({file: outputs})
     result = mlcsim.run_scenario(file)
-    _save(result, out / file.stem, html=True)
+    _save(result, outputs)
     _print(result, brief=False)
     _print_beside_published(result, file)
-    print(f"The report is {out / file.stem}.html. Edit {file} and repeat with 'mlcsim run'.")
+    print(f"The report is {outputs.report}. Edit {file} and repeat with 'mlcsim run'.")
     raise typer.Exit(_PASSED if result.met else _FAILED)
 
 
@@ -172,30 +199,28 @@ def _distinct_stems(files: list[Path]) -> Iterator[str]:
         yield stem
 
 
-def _protect_inputs(stems: dict[Path, Path], html: bool, *other_outputs: Path | None) -> None:
+def _protect_inputs(outputs: dict[Path, _Outputs], junit: Path | None = None) -> None:
     """Refuse a run in which any scenario's results would replace what any scenario reads."""
     from mlcsim.scenario.named_files import files_named_in, table_if_valid
 
-    inputs = [named for file in stems for named in files_named_in(file)]
-    outputs = list(other_outputs)
-    for file, stem in stems.items():
+    read = [named for file in outputs for named in files_named_in(file)]
+    written = [junit]
+    for file, paths in outputs.items():
+        written += [paths.result, paths.report]
         table = table_if_valid(file)
-        outputs.append(Path(f"{stem}.result.json"))
         if "plan" not in table or table.get("transfer"):
-            outputs.append(Path(f"{stem}.plan.json"))
-        if html:
-            outputs.append(Path(f"{stem}.html"))
-    flags.protect_inputs(inputs, outputs)
+            written.append(paths.plan)
+    flags.protect_inputs(read, written)
 
 
-def _save(result: "ScenarioResult", stem: Path, html: bool) -> None:
+def _save(result: "ScenarioResult", outputs: _Outputs) -> None:
     from mlc_io.files import write_whole
 
-    write_whole(f"{stem}.result.json", json_text(result.to_dict()))
+    write_whole(outputs.result, json_text(result.to_dict()))
     if not result.replayed:
-        mlcsim.write_plan(result.plan, f"{stem}.plan.json")
-    if html:
-        mlcsim.write_report(result.report, f"{stem}.html", result.name, unmet=result.unmet)
+        mlcsim.write_plan(result.plan, outputs.plan)
+    if outputs.report:
+        mlcsim.write_report(result.report, outputs.report, result.name, unmet=result.unmet)
 
 
 def _print(result: "ScenarioResult", brief: bool) -> None:

@@ -1,6 +1,7 @@
 """Running a scenario: load its inputs, make or read the plan, simulate and verify."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,19 +60,22 @@ class ScenarioResult:
         return {**self.report.to_dict(), **outcome, "dose_objective": self.dose_objective}
 
 
-def run_scenario(path: PathLike, strict: bool = False) -> ScenarioResult:
+def run_scenario(
+    path: PathLike, strict: bool = False, criteria: Mapping[str, Any] | None = None
+) -> ScenarioResult:
     """Run a scenario file: make or read its plan, simulate, verify, and check its expectations.
 
     Args:
         path: A TOML file. Paths in it are taken from its own folder.
         strict: Fail a beam that is off target, whatever the file's criteria say.
+        criteria: Pass criteria that take the place of the file's, as in `{"planar_gamma_percent": 2}`.
 
     Raises:
         InputError: If the file, or one that it names, cannot be read or asks for the impossible.
             A missed expectation raises nothing; see `ScenarioResult.unmet`.
     """
     with located(path):
-        scenario = read_scenario(path)
+        scenario = read_scenario(path, criteria)
         if strict:
             scenario = scenario.model_copy(update={"criteria": scenario.criteria.strict()})
         return play(scenario, Path(path).parent)

@@ -1,5 +1,6 @@
 """What a scenario file may say. docs/scenarios.md describes each key."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ from pydantic import Field, model_validator
 from mlc_io.files import PathLike
 from mlc_io.maps.options import MapOptions
 from mlc_io.schema import Positive, Seed, Settings, check_version
-from mlc_io.toml_file import read_toml
+from mlc_io.toml_file import overlaid, read_toml
 from mlc_model.errors import InputError
 from mlcsim.scenario.expectations import Expectations
 from sequencers.catalogue.options import Options
@@ -121,10 +122,15 @@ class Scenario(Settings):
         return self
 
 
-def read_scenario(path: PathLike) -> Scenario:
-    """Return a file's scenario, named after the file unless it names itself."""
+def read_scenario(path: PathLike, criteria: Mapping[str, Any] | None = None) -> Scenario:
+    """Return a file's scenario, named after the file unless it names itself.
+
+    `criteria` take the place of the same keys in the file's [criteria].
+    """
     table = read_toml(path)
     check_version(table, FORMAT_VERSION)
     if "machines" in table and {"targets", "plans", "random_maps"} & set(table):
         raise InputError("this is a study; run it with 'mlcsim study'")
+    if criteria:
+        table = overlaid(table, {"criteria": criteria})
     return Scenario.parse({"name": Path(path).stem, **table})
