@@ -1,8 +1,9 @@
-"""Naming a file that is given where it does not belong, such as a picture or a log for a map."""
+"""Telling a file's kind from its start, and naming one that is given where it does not belong."""
 
 import re
 from pathlib import Path
 
+from mlc_io.files import encoding_of
 from mlc_model.errors import InputError
 
 _PICTURE = "save its values as CSV or .npy"
@@ -22,8 +23,34 @@ _SIGNATURES = (
     (rb"VOSTL", "a Varian trajectory log", _LOG),
     (rb"[AB]\r?\n([^\n]*\n){2}\d+\r?\n\d+\r?\n\d\r?\n\d+(,-?\d+){20}", "a Varian DynaLog", _LOG),
 )
+_TEXT_SIGNATURES = (
+    (
+        r"Eclipse - MLCPlan serialization",
+        "a table of leaf positions from Eclipse (an MLCPlan serialization)",
+        "export the plan as a DICOM RT Plan",
+    ),
+    (
+        r"^\W*Data_layout\s*=",
+        "a breathing trace from Varian's RPM",
+        "name it as the file of a gating fault",
+    ),
+)
 _SUFFIXES = {".trf": ("an Elekta TRF log", _LOG), ".dlg": ("a Varian DynaLog", _LOG)}
 _HEAD_BYTES = 4096
+_DICOM_PREAMBLE_BYTES = 128
+_BARE_DICOM_STARTS = (b"\x08\x00", b"\x02\x00", b"\x00\x08")
+"""The group of the first tag in a file that has no preamble, in either byte order."""
+
+
+def is_dicom(data: bytes) -> bool:
+    """Return whether a file starts as DICOM does, with a preamble or without."""
+    return data.startswith(b"DICM", _DICOM_PREAMBLE_BYTES) or data.startswith(_BARE_DICOM_STARTS)
+
+
+def first_text(data: bytes) -> str:
+    """Return the start of a file as text, whatever the file holds."""
+    start = data[:_HEAD_BYTES]
+    return start.decode(encoding_of(start), errors="replace").lstrip("\ufeff")
 
 
 def refuse_foreign(data: bytes, path: Path, wanted: str) -> None:
@@ -31,6 +58,9 @@ def refuse_foreign(data: bytes, path: Path, wanted: str) -> None:
     known = _SUFFIXES.get(path.suffix.lower())
     for signature, name, remedy in _SIGNATURES:
         if re.match(signature, data[:_HEAD_BYTES], re.DOTALL):
+            known = name, remedy
+    for pattern, name, remedy in _TEXT_SIGNATURES:
+        if re.search(pattern, first_text(data), re.IGNORECASE | re.MULTILINE):
             known = name, remedy
     if known:
         name, remedy = known

@@ -1,10 +1,11 @@
 """The base of every validated setting, with errors that name the key and the nearest valid one."""
 
 import dataclasses
+import re
 import types
 import typing
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -24,6 +25,12 @@ class Settings(BaseModel):
     """An immutable table of settings that refuses keys it does not know."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    other_words: ClassVar[Mapping[str, str]] = {}
+    """Patterns of what people may type for a key, each with the dotted key that it means.
+
+    A pattern is sought in an unknown key's last part, in small letters and with underscores.
+    """
 
     @classmethod
     def parse(cls, table: Mapping[str, Any]) -> Self:
@@ -62,7 +69,11 @@ def _explain(model: type[Settings], failure: ValidationError) -> str:
     if error["type"] == "extra_forbidden":
         key = ".".join(parts)
         in_another_table = [known for known, last in keys.items() if last == parts[-1]]
-        hint = f"Did you mean '{in_another_table[0]}'?" if in_another_table else nearest(key, keys)
+        word = re.sub(r"[^a-z]+", "_", parts[-1].lower())
+        meant = in_another_table or [
+            known for pattern, known in model.other_words.items() if re.search(pattern, word)
+        ]
+        hint = f"Did you mean '{meant[0]}'?" if meant else nearest(key, keys)
         return f"unknown key '{key}'. {hint}"
     # pydantic ends the place with the member of a union that it tried, which is no key.
     while len(parts) > 1 and ".".join(parts) not in keys:

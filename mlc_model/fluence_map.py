@@ -81,6 +81,16 @@ class FluenceMap(Displayable):
             collimator_deg=checked_number(self.collimator_deg, "collimator_deg", lenient=True),
         )
 
+    def __repr__(self) -> str:
+        rows, columns = self.values.shape
+        x, y = self.x_edges_mm, self.y_edges_mm
+        name = f" '{self.name}'" if self.name else ""
+        summary = (
+            f"Fluence map{name} of {rows} x {columns} bixels, up to {self.max_mu:.4g} MU, "
+            f"x {x[0]:g} to {x[-1]:g} mm, y {y[0]:g} to {y[-1]:g} mm"
+        )
+        return "\n".join([summary, *(f"note: {note}" for note in self.notes)])
+
     @classmethod
     def from_array(
         cls,

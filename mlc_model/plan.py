@@ -1,6 +1,7 @@
 """A plan: beams of control points, the same whether a sequencer or a clinic made it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
@@ -11,7 +12,7 @@ from mlc_model.angles import FIXED_GANTRY_DEG, wrapped_deg
 from mlc_model.arguments import checked_number, checked_whole
 from mlc_model.arrays import Bools, Floats, Ints, assign, at_places, frozen, frozen_edges
 from mlc_model.axes import ANGLE_SOURCES, Axis, AxisLayout
-from mlc_model.beam_settings import BeamSettings, TableTop
+from mlc_model.beam_settings import FFF, BeamSettings, TableTop
 from mlc_model.display import Displayable
 from mlc_model.errors import InputError
 from mlc_model.limits import MAX_POSITION_MM
@@ -21,6 +22,8 @@ STILL_MM = 1e-6
 
 POSITION_SLACK_MM = 0.02
 """Rules forgive this much, since planning systems round positions to 0.01 mm."""
+
+MOST_BEAMS_PRINTED = 10
 
 _PLAIN_SETTINGS = tuple(f.name for f in fields(BeamSettings) if f.name != "dose_rate_changes")
 
@@ -36,6 +39,8 @@ class Layer:
         edges_mm: The `pairs + 1` ascending edges of the leaves, across their travel.
         left_mm: The tips of the bank on the negative side, as `[point, pair]`.
         right_mm: The tips of the other bank, in the same shape.
+        edges_assumed: Whether the file gave only the number of leaves, so that `edges_mm` is a
+            guess. A machine with as many leaves then puts its own edges in their place.
 
     Raises:
         InputError: If the shapes disagree, the edges do not ascend, or a value is not finite.
@@ -44,6 +49,7 @@ class Layer:
     edges_mm: Floats
     left_mm: Floats
     right_mm: Floats
+    edges_assumed: bool = False
 
     def __post_init__(self) -> None:
         edges = frozen_edges(self.edges_mm, "the leaf edges")
@@ -218,6 +224,24 @@ class Beam:
             isocentre = frozen(self.isocentre_mm, "isocentre_mm", (3,))
             assign(self, isocentre_mm=tuple(isocentre.tolist()))
 
+    def __repr__(self) -> str:
+        parts = [f"{self.total_mu:.1f} MU"]
+        if self.energy_mv:
+            parts.append(f"{self.energy_mv:g} MV{' FFF' if self.fluence_mode == FFF else ''}")
+        start_deg, end_deg = wrapped_deg(self.gantry_deg[[0, -1]], 1)
+        parts.append(f"gantry {start_deg:g}")
+        if self.is_arc:
+            steps_deg = np.diff(self.gantry_deg)
+            is_clockwise = steps_deg[np.argmax(np.abs(steps_deg))] > 0
+            parts[-1] += f" to {end_deg:g} {'CW' if is_clockwise else 'CCW'}"
+        for part, angle_deg in (("collimator", self.collimator_deg), ("couch", self.couch_deg)):
+            if shown_deg := wrapped_deg(angle_deg, 1):
+                parts.append(f"{part} {shown_deg:g}")
+        parts.append(f"{len(self.mu)} {'dynamic' if self.is_dynamic else 'static'} control points")
+        parts.append(f"{' + '.join(map(str, self.layout.pairs)) or 'no'} leaf pairs")
+        name = f" '{self.name}'" if self.name not in ("", f"Beam {self.number}") else ""
+        return f"beam {self.number}{name}: {', '.join(parts)}"
+
     @property
     def total_mu(self) -> float:
         """The MU of the whole beam."""
@@ -258,6 +282,15 @@ class Beam:
         beam = beam.at(np.union1d(np.arange(len(self.mu)), self.places_at_mu(change_mu[is_new])))
         in_force = np.searchsorted(change_mu, beam.mu + rounding_mu, side="right") - 1
         return replace(beam, dose_rates_mu_min=rates[in_force])
+
+    def on_leaves(self, layer_edges_mm: Sequence[Floats]) -> Self:
+        """Return the beam with a machine's leaf edges, if its own are assumed and are as many."""
+        if not any(layer.edges_assumed for layer in self.layers):
+            return self
+        if self.layout.pairs != tuple(len(edges) - 1 for edges in layer_edges_mm):
+            return self
+        layers = zip(self.layers, layer_edges_mm, strict=True)
+        return replace(self, layers=tuple(Layer(e, old.left_mm, old.right_mm) for old, e in layers))
 
     def at(self, places: ArrayLike) -> Self:
         """Return the beam with its control points at these places on its path.
@@ -388,7 +421,9 @@ class Beam:
         """
         layout = self.layout
         layers = tuple(
-            Layer(layer.edges_mm, axes[:, layout.left_bank(k)], axes[:, layout.right_bank(k)])
+            replace(
+                layer, left_mm=axes[:, layout.left_bank(k)], right_mm=axes[:, layout.right_bank(k)]
+            )
             for k, layer in enumerate(self.layers)
         )
         along, across = axes[:, layout.jaws_along], axes[:, layout.jaws_across]
@@ -470,7 +505,9 @@ class Plan(Displayable):
         unit: The linac that a clinic's file names, in its parts. An export names it again for as
             long as `machine` is unchanged.
         label: The label of the RT Plan that it was read from, unless that names the patient.
-        uid: That RT Plan's SOP instance UID. A plan that is made from it has neither.
+        uid: That RT Plan's SOP instance UID.
+        delivered: Whether this is what a machine or a simulation delivered of the plan with that
+            label and UID. An export says so, and refers to that plan if it is the template.
     """
 
     beams: tuple[Beam, ...]
@@ -479,9 +516,28 @@ class Plan(Displayable):
     unit: TreatmentUnit | None = None
     label: str = ""
     uid: str = ""
+    delivered: bool = False
 
     def __post_init__(self) -> None:
         assign(self, beams=tuple(self.beams), notes=tuple(self.notes))
+
+    def __repr__(self) -> str:
+        count = "1 beam" if len(self.beams) == 1 else f"{len(self.beams)} beams"
+        title = "Delivered plan" if self.delivered else "Plan"
+        title += f" '{self.label}'" if self.label else ""
+        lines = [f"{title} of {count} and {self.tnmu:.1f} MU"]
+        if self.machine:
+            lines[0] += f", for {self.machine}"
+        lines += [f"  {beam}" for beam in self.beams[:MOST_BEAMS_PRINTED]]
+        if len(self.beams) > MOST_BEAMS_PRINTED:
+            lines.append(f"  and {len(self.beams) - MOST_BEAMS_PRINTED} more")
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def on_leaves(self, layer_edges_mm: Sequence[Floats]) -> Self:
+        """Return the plan with a machine's leaf edges where its own are assumed; see `Layer`."""
+        if not any(layer.edges_assumed for beam in self.beams for layer in beam.layers):
+            return self
+        return replace(self, beams=tuple(beam.on_leaves(layer_edges_mm) for beam in self.beams))
 
     @property
     def tnmu(self) -> float:

@@ -16,6 +16,7 @@ from mlc_io.maps.placement import placed
 from mlc_io.matlab.mat_file import MAX_WORKSPACE_BYTES
 from mlc_io.plans.formats import holds_plan, plan_from_bytes
 from mlc_io.plans.selection import Selection
+from mlc_model.angles import wrapped_deg
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.limits import MAX_FILE_BYTES
@@ -152,6 +153,8 @@ def _read_with(paths: PathLike | Sequence[PathLike], given: Mapping[str, Any]) -
 def _plan_maps(plan: Plan, options: MapOptions, reading: PlanReading) -> list[FluenceMap]:
     if isinstance(options.bixel_mm, tuple):
         raise InputError("a plan's fluence is taken on square bixels; give one size")
+    if reading.source is not None and reading.source not in (OWN_HEAD, NO_HEAD):
+        plan = plan.on_leaves(load_machine(reading.source).mlc.layer_edges_mm)
     machine, remarks = _source_machine(plan, reading)
     notes = (*plan.notes, *remarks)
     return [_beam_map(beam, options.bixel_mm, machine, notes) for beam in plan.beams]
@@ -185,7 +188,7 @@ def _beam_map(
 ) -> FluenceMap:
     # Leakage reaches as far as the jaws, or the whole head without them. It is not worth copying
     # beyond the openings, where it would only put the map out of another machine's reach.
-    openings = Aperture(beam).box(replace(Head.of(machine), transmission=0.0))
+    openings = Aperture(beam).box(replace(Head.of(machine, beam), transmission=0.0))
     if pixel_mm is None:
         x_low, x_high, y_low, y_high = openings
         is_small = max(x_high - x_low, y_high - y_low) <= _SMALL_FIELD_MM
@@ -196,8 +199,8 @@ def _beam_map(
         fluence = replace(
             fluence, arc=fluence.arc._replace(integral_mu_mm2=fluence.integral_mu_mm2)
         )
-    if fluence.arc and beam.gantry_deg.min() < beam.gantry_deg.max():
-        start_deg, end_deg = beam.gantry_deg[[0, -1]] % 360
+    if beam.is_arc:
+        start_deg, end_deg = wrapped_deg(beam.gantry_deg[[0, -1]])
         notes += (
             f"beam {beam.number} is an arc from {start_deg:g} to {end_deg:g} degrees. Its map is "
             "the sum over those angles, so sequencing it flattens the arc into one field",
@@ -212,4 +215,5 @@ def _beam_map(
     if beam.leaf_axis == "x":
         return fluence
     # Sequencers move their leaves along x, so the collimator turns to bring y there.
-    return replace(fluence.seen_from_collimator(1), collimator_deg=(beam.collimator_deg + 90) % 360)
+    collimator_deg = wrapped_deg(beam.collimator_deg + 90)
+    return replace(fluence.seen_from_collimator(1), collimator_deg=collimator_deg)

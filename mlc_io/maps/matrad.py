@@ -9,6 +9,7 @@ import numpy as np
 
 from mlc_io.files import PathLike, write_whole
 from mlc_io.matlab.matrad import MatradBeam, Workspace
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats, Ints
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap, check_map_size
@@ -76,7 +77,7 @@ def _grid(beam: MatradBeam, name: str) -> BixelGrid:
         x_edges,
         y_edges,
         name,
-        gantry_deg=beam.gantry_deg % 360,
+        gantry_deg=wrapped_deg(beam.gantry_deg),
         states_gantry=True,
         states_collimator=True,
         settings=beam.settings,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from mlc_io.maps.options import MapOptions
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import centres
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
@@ -49,7 +50,9 @@ def _at_gantry(fluence: FluenceMap, gantry_deg: float) -> FluenceMap:
     notes = fluence.notes
     if fluence.states_gantry:
         notes += ("--gantry was used in place of the angle that the file states",)
-    return replace(fluence, gantry_deg=gantry_deg % 360, states_gantry=True, arc=None, notes=notes)
+    return replace(
+        fluence, gantry_deg=wrapped_deg(gantry_deg), states_gantry=True, arc=None, notes=notes
+    )
 
 
 def _at_origin(fluence: FluenceMap, x_mm: float, y_mm: float) -> FluenceMap:

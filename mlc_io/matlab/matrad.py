@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlc_io.matlab.mat_file import MatFile
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.errors import InputError, located
@@ -143,7 +144,7 @@ class Workspace:
         x_mm, _, y_mm = np.array([ray.numbers("rayPos_bev", 3) for ray in rays]).T
         settings = BeamSettings(
             energy_mv=rays[0].number("energy") or None,
-            couch_deg=(beam.number("couchAngle") or 0.0) % 360,
+            couch_deg=wrapped_deg(beam.number("couchAngle") or 0.0),
             isocentre_mm=self._isocentre(beam),
             fractions=fractions,
         )

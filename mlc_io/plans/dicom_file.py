@@ -17,15 +17,14 @@ from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.sequence import Sequence
 from pydicom.tag import BaseTag, Tag
+from pydicom.uid import UID
 
+from mlc_io.foreign import is_dicom
 from mlc_model.arrays import Floats
 from mlc_model.errors import InputError
 
 CUT_SHORT = "the DICOM file is cut short or damaged ({}); export or copy it again"
 
-_PREAMBLE_BYTES = 128
-_BARE_STARTS = (b"\x08\x00", b"\x02\x00", b"\x00\x08")
-"""The group of the first tag in a file that has no preamble, in either byte order."""
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _SEQUENCE_ENDS = (b"\xfe\xff\xdd\xe0\0\0\0\0", b"\xff\xfe\xe0\xdd\0\0\0\0")
 
@@ -36,8 +35,7 @@ def opened_dicom(data: bytes) -> Iterator[Dataset]:
 
     pydicom's warnings are silenced within the block, because they may quote the patient's name.
     """
-    has_preamble = data[_PREAMBLE_BYTES:].startswith(b"DICM")
-    if not has_preamble and not data.startswith(_BARE_STARTS):
+    if not is_dicom(data):
         raise InputError("this is not a DICOM file, plan JSON or a Varian .mlc file")
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -76,6 +74,12 @@ def text(item: Dataset, keyword: str) -> str:
 def code(item: Dataset, keyword: str) -> str:
     """Return a text value in capitals, or "" if it is absent."""
     return text(item, keyword).upper()
+
+
+def kind_of(dataset: Dataset) -> str:
+    """Return what sort of DICOM file this is, such as "RT Plan"; "" if it does not say."""
+    sop_class = text(dataset, "SOPClassUID")
+    return UID(sop_class).name.removesuffix(" Storage") if sop_class else code(dataset, "Modality")
 
 
 def private_text(item: Dataset, group: int, creator: str, element: int) -> str:

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mlc_io.files import PathLike, decode, encoding_of, numbered_paths, read_bytes, write_whole
-from mlc_io.foreign import refuse_foreign
+from mlc_io.files import PathLike, decode, numbered_paths, read_bytes, write_whole
+from mlc_io.foreign import first_text, is_dicom, refuse_foreign
 from mlc_io.plans import varian_mlc
 from mlc_io.plans.plan_json import plan_from_json, plan_to_json
 from mlc_io.plans.selection import Selection
@@ -16,8 +16,6 @@ from mlc_model.errors import InputError, located
 from mlc_model.plan import Plan
 
 _SUFFIXES = (".json", ".dcm", varian_mlc.SUFFIX)
-_FIRST_BYTES = 2048
-_DICOM_MARK = slice(128, 132)
 
 
 def read_plan(
@@ -60,11 +58,11 @@ def plan_from_bytes(data: bytes, path: Path, selection: Selection) -> Plan:
     """Return the plan in a file's content. Errors leave naming the file to the caller."""
     if not data.strip():
         raise InputError("the file is empty")
-    if not _is_dicom(data):
+    if not is_dicom(data):
         refuse_foreign(data, path, "a plan")
-        if _first_text(data).lstrip().startswith(("{", "[")):
+        if first_text(data).lstrip().startswith(("{", "[")):
             return _picked(plan_from_json(decode(data)), selection)
-        if varian_mlc.is_varian_mlc(_first_text(data)) or path.suffix.lower() == varian_mlc.SUFFIX:
+        if varian_mlc.is_varian_mlc(first_text(data)) or path.suffix.lower() == varian_mlc.SUFFIX:
             return varian_mlc.plan_from_mlc(decode(data), selection)
     from mlc_io.plans.rtplan_reader import plan_from_dicom
 
@@ -142,9 +140,9 @@ def plan_paths(plan: Plan, path: PathLike) -> list[Path]:
 
 def holds_plan(path: Path, data: bytes) -> bool:
     """Return whether a file is meant as a plan, as far as its name and first bytes tell."""
-    if path.suffix.lower() in _SUFFIXES or _is_dicom(data):
+    if path.suffix.lower() in _SUFFIXES or is_dicom(data):
         return True
-    return varian_mlc.is_varian_mlc(_first_text(data))
+    return varian_mlc.is_varian_mlc(first_text(data))
 
 
 def _write_mlc(plan: Plan, path: PathLike) -> tuple[str, ...]:
@@ -158,16 +156,6 @@ def _write_mlc(plan: Plan, path: PathLike) -> tuple[str, ...]:
         write_whole(each, content)
         notes.append(f"{each.name}: {note}" if len(files) > 1 else note)
     return tuple(notes)
-
-
-def _is_dicom(data: bytes) -> bool:
-    """A file without the preamble starts with the group of its first tag."""
-    return data[_DICOM_MARK] == b"DICM" or data.startswith((b"\x08\x00", b"\x02\x00"))
-
-
-def _first_text(data: bytes) -> str:
-    start = data[:_FIRST_BYTES]
-    return start.decode(encoding_of(start), errors="replace").lstrip("\ufeff")
 
 
 def _numbers(given: Collection[int] | int | None, name: str) -> tuple[int, ...]:

@@ -15,13 +15,15 @@ from mlc_model.plan import Beam, Layer, Plan, Recipe, TreatmentUnit
 
 FORMAT = "mlcsim-plan"
 VERSION = 1
-_KEYS_LEFT_OUT_IF_EMPTY = ("label", "uid")
+_KEYS_LEFT_OUT_IF_EMPTY = ("label", "uid", "delivered", "edges_assumed")
+"""These are written only where they say something, so that other plans open in older releases."""
 
 
 class _Layer(Settings):
     edges_mm: list[Any]
     left_mm: list[Any]
     right_mm: list[Any]
+    edges_assumed: bool = False
 
 
 class _Beam(Settings):
@@ -66,6 +68,7 @@ class _Plan(Settings):
     unit: TreatmentUnit | None = None
     label: str = ""
     uid: str = ""
+    delivered: bool = False
 
 
 def plan_to_json(plan: Plan) -> str:
@@ -73,11 +76,8 @@ def plan_to_json(plan: Plan) -> str:
     content: dict[str, Any] = {
         "format": FORMAT,
         "format_version": VERSION,
-        **dataclasses.asdict(plan),
+        **dataclasses.asdict(plan, dict_factory=_without_empty_keys),
     }
-    for key in _KEYS_LEFT_OUT_IF_EMPTY:
-        if not content[key]:
-            del content[key]
     for stored, beam in zip(content["beams"], plan.beams, strict=True):
         stored["recipe"] = beam.recipe and _stored_recipe(beam.recipe)
     return json.dumps(content, default=_plain_numbers) + "\n"
@@ -92,8 +92,8 @@ def plan_from_json(text: str) -> Plan:
     stored = _Plan.parse(content)
     if not stored.beams:
         raise InputError("the plan has no beams, so there is nothing to deliver")
-    beams = tuple(map(_beam, stored.beams))
-    return Plan(beams, stored.machine, stored.notes, stored.unit, stored.label, stored.uid)
+    fields = {field.name: getattr(stored, field.name) for field in dataclasses.fields(Plan)}
+    return Plan(**{**fields, "beams": tuple(map(_beam, stored.beams))})
 
 
 def recipe_to_json(recipe: Recipe) -> str:
@@ -104,6 +104,10 @@ def recipe_to_json(recipe: Recipe) -> str:
 def recipe_from_json(text: str) -> Recipe:
     """Return the recipe that `recipe_to_json` wrote."""
     return _claimed_recipe(_Recipe.parse({"recipe": _parsed(text)}).recipe)
+
+
+def _without_empty_keys(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key: value for key, value in fields if key not in _KEYS_LEFT_OUT_IF_EMPTY or value}
 
 
 def _plain_numbers(array: Any) -> Any:

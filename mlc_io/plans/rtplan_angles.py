@@ -10,6 +10,7 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from mlc_io.plans.dicom_file import carried, code
+from mlc_model.angles import signed_deg, whole_turns_deg
 from mlc_model.arrays import Floats
 
 
@@ -47,7 +48,7 @@ def read_angles(
     stated = carried(points, rotation.angle_keyword)
     if stated is None:
         return np.zeros(len(points)), []
-    short_way = (np.diff(stated) + 180) % 360 - 180
+    short_way = signed_deg(np.diff(stated))
     short_way[np.abs(short_way) < STILL_DEG] = 0.0
     senses = _senses(points[:-1], rotation)
     long_way = short_way * senses < 0
@@ -81,4 +82,4 @@ def _senses(points: list[Dataset], rotation: Rotation) -> Floats:
 def _summed(stated: Floats, turns: Floats) -> Floats:
     """Return the stated angles plus whole turns, so that no rounding builds up along an arc."""
     reached = stated[0] + np.concatenate(([0.0], np.cumsum(turns)))
-    return stated + 360 * np.round((reached - stated) / 360)
+    return stated + whole_turns_deg(reached - stated)

@@ -29,6 +29,7 @@ from mlc_io.plans.rtplan_marks import (
     RECIPE_ELEMENT,
     TABLE_TOP_KEYWORDS,
 )
+from mlc_model.angles import signed_deg
 from mlc_model.arrays import Floats
 from mlc_model.beam_settings import FFF, STANDARD, TableTop
 from mlc_model.errors import InputError
@@ -205,7 +206,7 @@ def _changes(points: list[Dataset], keyword: str) -> bool:
             return True
         change = values - stated[0]
         if keyword.endswith("Angle"):
-            change = (change + 180) % 360 - 180
+            change = signed_deg(change)
         if np.abs(change).max() > _STEADY:
             return True
     return False
@@ -221,6 +222,6 @@ def _as_meant(
         return stepped, [remark]
     if as_segments and beam.is_dynamic:
         return beam, ["--as-segments does not apply: it is an arc, or moves with the beam off too"]
-    if layout or (expects_segments and beam.is_dynamic and np.ptp(beam.gantry_deg) == 0):
+    if layout or (expects_segments and beam.is_dynamic and not beam.is_arc):
         return beam, [segments.SLIDING_REMARK]
     return beam, []

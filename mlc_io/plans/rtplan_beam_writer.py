@@ -16,6 +16,7 @@ from mlc_io.plans.dicom_elements import (
 from mlc_io.plans.plan_json import recipe_to_json
 from mlc_io.plans.rtplan_angles import COLLIMATOR, COUCH, GANTRY, STILL_DEG, Rotation
 from mlc_io.plans.rtplan_marks import MANUFACTURER, NO_JAWS, PRIVATE_GROUP, RECIPE_ELEMENT
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.axes import Axis
 from mlc_model.beam_settings import STANDARD, TableTop
@@ -156,8 +157,7 @@ def _state_angles(points: list[Dataset], angles: Floats, rotation: Rotation) -> 
         direction = "NONE"
         if abs(turn) > STILL_DEG:
             direction = rotation.rising if turn > 0 else rotation.falling
-        # The second remainder is for an angle that the rounding takes up to 360.
-        setattr(point, rotation.angle_keyword, decimal(round(angle % 360, 12) % 360))
+        setattr(point, rotation.angle_keyword, decimal(wrapped_deg(angle)))
         setattr(point, rotation.direction_keyword, direction)
 
 

@@ -50,7 +50,7 @@ def read_devices(beam: Dataset, points: list[Dataset], maker: str) -> Collimatio
     if items(beam, "EnhancedRTBeamLimitingDeviceSequence"):
         boundaries, stated = _enhanced(beam, points, remarks)
     else:
-        boundaries, stated = _classic(beam, points)
+        boundaries, stated = _classic(beam, points, remarks)
     tracks = _carried_forward(stated)
     for device in boundaries:
         if device in tracks:
@@ -79,27 +79,42 @@ def read_devices(beam: Dataset, points: list[Dataset], maker: str) -> Collimatio
     )
 
 
-def _classic(beam: Dataset, points: list[Dataset]) -> tuple[Boundaries, Stated]:
+def _classic(beam: Dataset, points: list[Dataset], remarks: list[str]) -> tuple[Boundaries, Stated]:
     boundaries = {
         device: numbers(item, "LeafPositionBoundaries")
         for device, item in _by_type(items(beam, "BeamLimitingDeviceSequence"))
     }
-    stated: Stated = []
-    for point in points:
-        stated.append({})
-        for device, item in _by_type(items(point, "BeamLimitingDevicePositionSequence")):
-            positions = numbers(item, "LeafJawPositions")
-            if positions is not None:
-                stated[-1][device] = positions
-    return boundaries, stated
+    return boundaries, [_classic_positions(point, remarks) for point in points]
+
+
+def _classic_positions(point: Dataset, remarks: list[str]) -> dict[Device, Floats]:
+    """Return the positions that a point states. Of X and ASYMX, the second says more, and holds."""
+    stated: dict[Device, Floats] = {}
+    stated_as: dict[Device, str] = {}
+    for device, item in _by_type(items(point, "BeamLimitingDevicePositionSequence")):
+        positions, name = numbers(item, "LeafJawPositions"), code(item, "RTBeamLimitingDeviceType")
+        if positions is None:
+            continue
+        if device in stated and not np.array_equal(positions, stated[device]):
+            if name == stated_as[device]:
+                raise InputError(f"a control point gives two different positions for {name}")
+            remark = f"{device.kind} and ASYM{device.kind} differ; ASYM{device.kind} is taken"
+            if remark not in remarks:
+                remarks.append(remark)
+            if name == device.kind:
+                continue
+        stated[device], stated_as[device] = positions, name
+    return stated
 
 
 def _by_type(sequence: list[Dataset]) -> Iterator[tuple[Device, Dataset]]:
+    """Yield each item with its device. A head has one pair of jaws an axis, however often named."""
     seen = Counter[str]()
     for item in sequence:
         kind = code(item, "RTBeamLimitingDeviceType").removeprefix("ASYM")
         yield Device(kind, seen[kind]), item
-        seen[kind] += 1
+        if Device(kind) not in (X_JAWS, Y_JAWS):
+            seen[kind] += 1
 
 
 def _enhanced(

@@ -6,6 +6,10 @@ PHANTOM_NAME, PHANTOM_ID = "Phantom^mlcsim", "NOT-FOR-TREATMENT"
 MACHINE_LINE, MADE_UP_LINE = "Machine profile: ", "Made up: "
 """How lines of the plan's description begin."""
 
+DELIVERED_LABEL, DELIVERED_NAME = "NOT FOR TX", "Delivered, not for treatment"
+DELIVERED_LINE = "What a machine or a simulation delivered, for computing dose. Not for treatment."
+"""The label, the name and the first line of the description of a delivered plan."""
+
 NO_JAWS = "X and Y are the edges of the largest field, not jaws"
 """The description of a two-layer beam whose X and Y devices are there only for Varian's layout."""
 

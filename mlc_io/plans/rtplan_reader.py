@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pydicom.dataset import Dataset
-from pydicom.uid import UID
 
 from mlc_io.plans import rtplan_marks as marks
 from mlc_io.plans.anonymity import Identifiers
@@ -14,6 +13,7 @@ from mlc_io.plans.dicom_file import (
     CUT_SHORT,
     code,
     items,
+    kind_of,
     number,
     opened_dicom,
     required_number,
@@ -77,7 +77,8 @@ def plan_from_dicom(data: bytes, selection: Selection) -> Plan:
         machine, unit = _machine(dataset, first, identifiers)
         label = identifiers.screen_typed(text(dataset, "RTPlanLabel"))
         uid = identifiers.screen_uid(text(dataset, "SOPInstanceUID"))
-        return Plan(tuple(beams), machine, (*notes, *not_picked), unit, label, uid)
+        delivered = bool(_own_lines(dataset, marks.DELIVERED_LINE))
+        return Plan(tuple(beams), machine, (*notes, *not_picked), unit, label, uid, delivered)
 
 
 def patient_position(dataset: Dataset, beam: Dataset) -> str | None:
@@ -87,12 +88,6 @@ def patient_position(dataset: Dataset, beam: Dataset) -> str | None:
     own = [setup for setup in setups if whole_number(setup, "PatientSetupNumber") == wanted]
     positions = {code(setup, "PatientPosition") for setup in own or setups} - {""}
     return positions.pop() if len(positions) == 1 else None
-
-
-def kind_of(dataset: Dataset) -> str:
-    """Return what sort of DICOM file this is, such as "RT Plan"; "" if it does not say."""
-    sop_class = text(dataset, "SOPClassUID")
-    return UID(sop_class).name.removesuffix(" Storage") if sop_class else code(dataset, "Modality")
 
 
 def _require_photon_plan(dataset: Dataset) -> None:

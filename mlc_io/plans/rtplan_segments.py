@@ -33,7 +33,7 @@ class Layout(Enum):
 
 def could_be_segments(beam: Beam) -> bool:
     """Return whether leaves move at a fixed gantry angle, with MU between all control points."""
-    return bool(beam.is_dynamic and beam.beam_on.all() and np.ptp(beam.gantry_deg) == 0)
+    return bool(beam.is_dynamic and beam.beam_on.all() and not beam.is_arc)
 
 
 def marked_layout(beam: Beam, points: list[Dataset], stated: Stated) -> Layout | None:

@@ -7,8 +7,17 @@ from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
 from mlc_io.files import PathLike, read_bytes
-from mlc_io.plans.dicom_file import code, items, numbers, opened_dicom, text, value, whole_number
-from mlc_io.plans.rtplan_reader import kind_of, patient_position
+from mlc_io.plans.dicom_file import (
+    code,
+    items,
+    kind_of,
+    numbers,
+    opened_dicom,
+    text,
+    value,
+    whole_number,
+)
+from mlc_io.plans.rtplan_reader import patient_position
 from mlc_model.errors import InputError, located
 
 _COPIED = (
@@ -23,7 +32,8 @@ class Template:
     """An existing plan's case, and its values for settings that an export may lack.
 
     `elements` holds the patient, study and frame of reference by keyword. `structure_set` is the
-    SOP class and instance of the structure set. The sets hold what the treatment beams state.
+    SOP class and instance of the structure set, and `plan` those of the template itself. The sets
+    hold what the treatment beams state.
     """
 
     elements: dict[str, Any]
@@ -32,6 +42,7 @@ class Template:
     isocentres_mm: set[tuple[float, ...]]
     patient_positions: set[str]
     energies_mv: set[float]
+    plan: tuple[str, str]
 
 
 def read_template(path: PathLike) -> Template:
@@ -60,7 +71,8 @@ def _template(dataset: Dataset) -> Template:
         whole_number(group, "FractionGroupNumber"): whole_number(group, "NumberOfFractionsPlanned")
         for group in items(dataset, "FractionGroupSequence")
     }
-    template = Template(elements, structure_set, fractions, set(), set(), set())
+    plan = text(dataset, "SOPClassUID"), text(dataset, "SOPInstanceUID")
+    template = Template(elements, structure_set, fractions, set(), set(), set(), plan)
     for beam in items(dataset, "BeamSequence"):
         points = items(beam, "ControlPointSequence")
         if not points or code(beam, "TreatmentDeliveryType") not in ("TREATMENT", ""):

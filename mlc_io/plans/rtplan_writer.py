@@ -50,6 +50,8 @@ def plan_to_dicom(
     case = (template.elements, template.structure_set) if template else None
     dataset = _header(f"{plan_to_json(plan)}{unit!r}{case}")
     dataset.RTPlanDescription = _description(plan, made_up)
+    if plan.delivered:
+        dataset.RTPlanLabel, dataset.RTPlanName = marks.DELIVERED_LABEL, marks.DELIVERED_NAME
     if any(len(beam.layers) == 2 for beam in plan.beams):
         dataset.SOPClassUID = VARIAN_TWO_LAYER_PLAN
     _add_beams(dataset, plan, unit)
@@ -102,6 +104,8 @@ def _left_out(plan: Plan) -> list[str]:
     remarks = []
     for beam in plan.beams:
         remarks += [(beam.number, f"the {name} is not in the export") for name in beam.unmodelled]
+        if any(layer.edges_assumed for layer in beam.layers):
+            remarks.append((beam.number, "the widths of the leaves are assumed, not known"))
         if beam.time_s is not None:
             remarks.append((beam.number, "DICOM has no place for the planned times"))
     return by_beam(remarks)
@@ -157,7 +161,7 @@ def _uid(role: str, content: str) -> UID:
 
 
 def _description(plan: Plan, made_up: list[str]) -> str:
-    lines = ["For research and QA. Not for treatment."]
+    lines = [marks.DELIVERED_LINE if plan.delivered else "For research and QA. Not for treatment."]
     if plan.machine and _clinics_unit(plan) is None:
         lines.append(marks.MACHINE_LINE + fitted_text(plan.machine, _LONGEST_LINE))
     lines += [marks.MADE_UP_LINE + each for each in made_up]
@@ -206,7 +210,18 @@ def _join_case(dataset: Dataset, plan: Plan, template: Template) -> list[str]:
             dataset.ReferencedStructureSetSequence = [
                 item(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=instance)
             ]
+        sop_class, instance = template.plan
+        if plan.delivered and plan.uid and plan.uid == instance:
+            dataset.ReferencedRTPlanSequence = [
+                item(
+                    ReferencedSOPClassUID=sop_class,
+                    ReferencedSOPInstanceUID=instance,
+                    RTPlanRelationship="PREDECESSOR",
+                )
+            ]
     notes = ["the export carries the template's patient data"]
+    if plan.delivered and plan.uid and plan.uid != instance:
+        notes.append("the template is not the plan that was delivered; is it the same case?")
     if template.structure_set is None:
         notes.append("the template names no structure set, so the export names none")
     remarks = []

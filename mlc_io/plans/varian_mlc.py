@@ -17,6 +17,7 @@ import numpy as np
 from mlc_io.maps.cells import tidy, to_float
 from mlc_io.plans.anonymity import Identifiers
 from mlc_io.plans.selection import Selection, by_beam
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.errors import InputError, located
 from mlc_model.limits import MAX_CONTROL_POINTS
@@ -67,10 +68,13 @@ def is_varian_mlc(text: str) -> bool:
 def plan_from_mlc(text: str, selection: Selection) -> Plan:
     """Return a dynamic file's one beam, or a static file's beam for each field."""
     header, fields, stated_crc = _sections(text)
-    edges_mm = _leaf_edges(header, fields)
+    edges_mm, edges_assumed = _leaf_edges(header, fields)
     _require_whole(header, fields, len(edges_mm) - 1, text)
     treatment = " ".join(header.values.get("treatment", "").lower().split())
-    if not treatment.startswith(("static", "dynamic dose")):
+    # Plain "Dynamic" is by dose too: its indices must run from 0 to 1, which an arc's angles do not.
+    if treatment != "dynamic" and not treatment.startswith(
+        ("static", "dynamic dose", "dose dynamic")
+    ):
         raise InputError(
             f"the treatment is '{treatment[:40]}', and only Static and Dynamic Dose files are "
             "read; export the plan as DICOM"
@@ -90,15 +94,20 @@ def plan_from_mlc(text: str, selection: Selection) -> Plan:
             mu = _ASSUMED_MU
             remarks.append((number, f"an .mlc file holds no MU, so {mu:g} are assumed; see --mu"))
         shares = np.array([0.0, 1.0]) if is_static else _dose_shares(points)
-        collimator_deg = {point.number("collimator", 0.0) % 360 for point in points}
+        collimator_deg = {wrapped_deg(point.number("collimator", 0.0)) for point in points}
         if len(collimator_deg) > 1:
             raise InputError("the collimator angle differs between the fields of one beam")
         name = identifiers.screen_typed(points[0].values["field"]) if is_static else ""
-        layers = (_layer(points, edges_mm),)
+        layers = (_layer(points, edges_mm, edges_assumed),)
         beams.append(
             Beam(shares * mu, layers, collimator_deg=collimator_deg.pop(), number=number, name=name)
         )
     notes = ["an .mlc file holds no jaws or gantry angle: they are taken as wide open, and 0"]
+    if edges_assumed:
+        notes.append(
+            "the file states 120 leaves but no model, so they are those of the machine that it is "
+            "replayed on; if none with 120 is named, a Millennium 120 is assumed, not an HD120"
+        )
     if stated_crc is not None and stated_crc != _checksum(text[: text.lower().rindex("crc")]):
         notes.append("the file's CRC does not match, so it was edited or not written by Shaper")
     beams, not_picked = selection.picked(beams)
@@ -135,8 +144,11 @@ def _sections(text: str) -> tuple[_Section, list[_Section], int | None]:
     return header, fields, crc
 
 
-def _leaf_edges(header: _Section, fields: list[_Section]) -> Floats:
-    """Return the leaf edges of the model. Files before revision H give only a number of leaves."""
+def _leaf_edges(header: _Section, fields: list[_Section]) -> tuple[Floats, bool]:
+    """Return the leaf edges of the model, and whether they are a guess.
+
+    Older files give only a number of leaves, and two models have 120.
+    """
     model = header.values.get("model") or header.values.get("numberofleaves", "")
     if not model or not fields:
         raise InputError(_CUT_SHORT.format("it names no MLC model, or holds no field"))
@@ -147,7 +159,8 @@ def _leaf_edges(header: _Section, fields: list[_Section]) -> Floats:
             f"the leaves of the model '{model[:40]}' are not known; the known models are "
             f"{', '.join(_WIDTHS_MM)}"
         )
-    return _edges_of(name)
+    is_named = re.search(r"120\s*M|MIL", model, re.IGNORECASE) is not None
+    return _edges_of(name), name == "Varian 120M" and not is_named
 
 
 def _edges_of(model: str) -> Floats:
@@ -182,20 +195,22 @@ def _require_whole(header: _Section, fields: list[_Section], pairs: int, text: s
 def _dose_shares(points: list[_Section]) -> Floats:
     shares = np.array([point.number("index") for point in points])
     if abs(shares[0]) > _INDEX_ROUNDING or abs(shares[-1] - 1) > _INDEX_ROUNDING:
-        raise InputError(
-            _CUT_SHORT.format(f"its indices run from {shares[0]:g} to {shares[-1]:g}, not 0 to 1")
-        )
+        span = f"its indices run from {shares[0]:g} to {shares[-1]:g}, not 0 to 1"
+        if shares.max() > 1 + _INDEX_ROUNDING:
+            raise InputError(f"{span}, so they may be an arc's angles; export the plan as DICOM")
+        raise InputError(_CUT_SHORT.format(span))
     return (shares - shares[0]) / (shares[-1] - shares[0])
 
 
-def _layer(points: list[_Section], edges_mm: Floats) -> Layer:
+def _layer(points: list[_Section], edges_mm: Floats, edges_assumed: bool) -> Layer:
     pairs = range(1, len(edges_mm))
     bank_a, bank_b = (
         np.array([[point.number(f"leaf{pair}{bank}") for pair in pairs] for point in points])
         for bank in "ab"
     )
     # Rounding removes the residue of scaling, such as 0.29 * 10 = 2.9000000000000004.
-    return Layer(edges_mm, (-_MM_PER_CM * bank_b).round(9), (_MM_PER_CM * bank_a).round(9))
+    left_mm, right_mm = (-_MM_PER_CM * bank_b).round(9), (_MM_PER_CM * bank_a).round(9)
+    return Layer(edges_mm, left_mm, right_mm, edges_assumed)
 
 
 def beam_to_mlc(beam: Beam) -> tuple[bytes, str]:
@@ -223,7 +238,7 @@ def beam_to_mlc(beam: Beam) -> tuple[bytes, str]:
             f"Index = {beam.mu[point] / beam.total_mu:.6f}",
             f"Carriage Group = {carriage_groups[point]}",
             "Operator = ",
-            f"Collimator = {beam.collimator_deg % 360:.1f}",
+            f"Collimator = {wrapped_deg(beam.collimator_deg, 1):.1f}",
         ]
         for bank, drawn_back_mm in (("A", layer.right_mm[point]), ("B", -layer.left_mm[point])):
             # Adding zero turns a negative zero into a plain one.
@@ -260,7 +275,7 @@ def _carriage_groups(beam: Beam) -> list[int]:
 
 
 def _to_set_by_hand(beam: Beam) -> str:
-    parts = [f"{beam.total_mu:.6g} MU", f"gantry {beam.gantry_deg[0] % 360:g}"]
+    parts = [f"{beam.total_mu:.6g} MU", f"gantry {wrapped_deg(beam.gantry_deg[0], 3):g}"]
     for axis, jaws in (("X", beam.x_jaws_mm), ("Y", beam.y_jaws_mm)):
         if jaws is None:
             continue

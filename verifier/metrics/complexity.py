@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlc_model.angles import FIXED_GANTRY_DEG
 from mlc_model.arrays import Bools, Floats, centres
+from mlc_model.openings import row_openings
 from mlc_model.plan import STILL_MM, Beam
-from verifier.fluence.openings import row_openings
-
-_LEAST_ARC_DEG = 1.0
-"""A gantry that turns less than this with the beam on is a fixed one, as a log records it."""
 
 
 @dataclass(frozen=True)
@@ -81,14 +79,15 @@ def complexity(beam: Beam) -> Complexity:
 
 def aperture_measures(beam: Beam) -> ApertureMeasures:
     """Return the measures at each control point of a beam that has leaves."""
-    left, right, row_height, uncovered_height = row_openings(beam)
+    edges, left, right, uncovered_height = row_openings(beam)
+    row_height = np.diff(edges)
     gap = right - left
     is_open = gap > 0
     open_rows = is_open.sum(axis=1)
     area = (gap * uncovered_height).sum(axis=1)
 
     # The largest aperture takes each row from its leftmost to its rightmost tip with the beam on.
-    exposed = is_open & (_point_weights(beam) > 0)[:, None]
+    exposed = is_open & beam.irradiated[:, None]
     widest = right.max(0, where=exposed, initial=-np.inf) - left.min(
         0, where=exposed, initial=np.inf
     )
@@ -142,13 +141,11 @@ def _leaf_travel_mm(beam: Beam) -> float:
 
 
 def _mu_per_degree(beam: Beam) -> float | None:
-    gantry = beam.gantry_deg
-    on = np.flatnonzero(beam.beam_on)
-    turns = np.abs(gantry[on + 1] - gantry[on])
-    # Beams at several fixed angles, and a log's jitter about one angle, are no arc.
-    if turns.sum() < _LEAST_ARC_DEG or np.ptp(gantry) < _LEAST_ARC_DEG:
+    turned_deg = float(np.abs(np.diff(beam.gantry_deg))[beam.beam_on].sum())
+    # An arc that is given in steps does not turn with the beam on.
+    if not beam.is_arc or turned_deg <= FIXED_GANTRY_DEG:
         return None
-    return beam.total_mu / float(turns.sum())
+    return beam.total_mu / turned_deg
 
 
 def _ratio(part: Floats, whole: Floats) -> Floats:
