@@ -1,25 +1,36 @@
 """`mlcsim.sequence`, and the replay by which the direct methods judge their candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from machine_profiles.energy import EnergyLike
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
+from mlc_model.arguments import checked_whole
 from mlc_model.delivery import BeamDelivery
-from mlc_model.errors import InputError
+from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.limits import MAX_LEVELS
 from mlc_model.plan import Beam, Plan
-from sequencers.catalogue.methods import is_automatic
+from sequencers.catalogue.methods import is_automatic, resolve
+from sequencers.direct.demands import USUAL_DEMANDS, Demands
 from sequencers.geometry.leaf_rows import lined_up
-from sequencers.pipeline.map_to_plan import map_to_plan
+from sequencers.pipeline.map_to_plan import Job, map_to_plan
 
 if TYPE_CHECKING:
     from sequencers.direct.problem import Outcome
+    from verifier.criteria import Criteria
     from verifier.fluence.planar import PlanarComparison
+
+_USED_SHARE_OF_FAILURES = 0.6
+_USED_SHARE_OF_MEAN = 0.5
+"""A beam has margin if it uses no more of the pixels that may fail, and of the mean's limit."""
+
+_PATCH_SHARE_OF_GAMMA = 5 / 3
+_PATCH_SHARE_OF_VERDICT = 0.7
+"""With margin, a beam has no patch at either depth: 5% with the usual criteria."""
 
 
 def sequence(
@@ -27,6 +38,9 @@ def sequence(
     machine: MachineLike,
     method: str = "auto",
     levels: int | None = None,
+    *,
+    criteria: "Criteria | Mapping[str, Any] | None" = None,
+    energy: EnergyLike | None = None,
     **options: Any,
 ) -> Plan:
     """Turn fluence maps into a plan for a machine, with one beam for each map.
@@ -44,6 +58,12 @@ def sequence(
         levels: Round each map to this many steps of its peak. By default, the published methods
             that make segments leave whole numbers as they are and round other maps to 20 levels.
             The rest do not round.
+        criteria: The criteria that the plan will be verified with, or a table of those to change.
+            The direct methods aim at the planar ones and at `max_delivery_time_s`, so a tighter
+            gamma gives a closer and slower plan. The published methods do not use them.
+        energy: The beam to plan for, such as "10FFF"; "6X" and 6 are flattened. The plan is made
+            for that energy's leaves and dose rate, and states them. By default it is the energy
+            of the plan that the map came from, or else the machine's usual one.
         **options: Options of the method. One that the method does not have is refused.
 
     Keyword Args:
@@ -51,6 +71,10 @@ def sequence(
         time_s: The delivery time in which to come closest, for direct-dynamic and craft-balvert.
         max_control_points: The most control points in a beam, for the direct methods and those
             that move the leaves.
+        fixed_dose_rate: For best, direct-dynamic and craft-balvert: the leaves keep up with the
+            beam's dose rate in every step, so the machine need not lower it.
+        quickest: For the direct methods: save more time, at the price of small patches of error
+            and of valleys that get too much.
         objective: What exact, taskin and langer minimise: "lexicographic" (MU, then segments),
             "segments" or "time". For "time", `segment_cost` and `mu_cost` are seconds for each
             segment and each MU, by default the machine's.
@@ -62,7 +86,7 @@ def sequence(
             that make segments.
         synchronise: Keep neighbouring rows of a sliding window nested, against tongue and groove.
         compensate: Whether the published dynamic methods allow for transmission and leaf tips.
-        step_s: With `fixed_dose_rate`, `max_dose_rate_change_mu_min_s`, `exposure` and `effort`,
+        step_s: With `max_dose_rate_change_mu_min_s`, `exposure` and `effort`,
             the model and the search of craft-balvert.
         seed: The seed of anything random; the same seed gives the same plan.
         workers: How many cores a search may use.
@@ -85,53 +109,94 @@ def sequence(
     if not targets or not all(isinstance(each, FluenceMap) for each in targets):
         raise InputError("sequence takes a FluenceMap: use read_fluence or FluenceMap.from_array")
     machine = load_machine(machine)
-    plan = map_to_plan(targets, machine, method, _whole(levels), options, _replay)
-    if is_automatic(method) and not all(map(partial(_is_on_target, machine), plan.beams, targets)):
+    if levels is not None:
+        levels = checked_whole(levels, "levels", 1, MAX_LEVELS)
+    criteria, mlc = _parsed(criteria), machine.mlc
+    chosen, checked = resolve(method, options, mlc.icc, mlc.dynamic, has_machine=True)
+    demands = demands_of(criteria, checked.fixed_dose_rate, checked.quickest)
+    replay = partial(_replay, criteria=criteria, demands=demands)
+    plan = map_to_plan(targets, Job(machine, chosen, levels, checked, replay, demands, energy))
+    is_on_target = partial(_is_on_target, machine, criteria)
+    if is_automatic(method) and not all(map(is_on_target, plan.beams, targets)):
         advice = 'the plan that "auto" chose is off target; the method "best" fits one to this head'
         return replace(plan, notes=(*plan.notes, advice))
     return plan
 
 
-def _is_on_target(machine: Machine, beam: Beam, target: FluenceMap) -> bool:
+def demands_of(
+    criteria: "Criteria | None", fixed_dose_rate: bool = False, quickest: bool = False
+) -> Demands:
+    """Return what a fit must reach to meet the criteria with some margin."""
+    demands = USUAL_DEMANDS._replace(fixed_dose_rate=fixed_dose_rate, quickest=quickest)
+    if criteria is None:
+        return demands
+    may_fail_percent = 100 - criteria.min_planar_gamma_pass_percent
+    return demands._replace(
+        gamma_percent=criteria.planar_gamma_percent,
+        distance_mm=criteria.planar_gamma_distance_mm,
+        cutoff_percent=criteria.planar_cutoff_percent,
+        gamma_pass_percent=100 - _USED_SHARE_OF_FAILURES * may_fail_percent,
+        mean_error_percent=_USED_SHARE_OF_MEAN * criteria.max_mean_error_percent,
+        patch_percent=min(
+            _PATCH_SHARE_OF_GAMMA * criteria.planar_gamma_percent,
+            _PATCH_SHARE_OF_VERDICT * criteria.plan_patch_percent,
+        ),
+        patch_mm2=criteria.max_patch_mm2,
+        time_s=criteria.max_delivery_time_s or USUAL_DEMANDS.time_s,
+    )
+
+
+def _parsed(criteria: "Criteria | Mapping[str, Any] | None") -> "Criteria | None":
+    if criteria is None:
+        return None
+    from verifier.criteria import Criteria
+
+    with located("criteria"):
+        return criteria if isinstance(criteria, Criteria) else Criteria.parse(criteria)
+
+
+def _is_on_target(
+    machine: Machine, criteria: "Criteria | None", beam: Beam, target: FluenceMap
+) -> bool:
     """Return whether a beam, as planned, gives a map through the machine's head."""
     from simulator.fluence import Head
     from verifier.fluence.planar import compare_with_map
 
     assert beam.recipe is not None
     placed = lined_up(target.seen_from_collimator(beam.recipe.quarter_turns), machine)
-    return compare_with_map(beam, Head.of(machine), placed).on_target
+    return compare_with_map(beam, Head.of(machine, beam), placed, criteria).on_target
 
 
-def _whole(levels: Any) -> int | None:
-    if levels is None:
-        return None
-    if isinstance(levels, Real) and not isinstance(levels, bool):
-        count = float(levels)
-        if 1 <= count <= MAX_LEVELS and count.is_integer():
-            return int(count)
-    raise InputError(f"levels is {levels!r}; give a whole number from 1 to {MAX_LEVELS}")
-
-
-def outcome_of(planar: "PlanarComparison", delivery: BeamDelivery) -> "Outcome":
+def outcome_of(
+    planar: "PlanarComparison", delivery: BeamDelivery, demands: Demands = USUAL_DEMANDS
+) -> "Outcome":
     """Return the figures by which a direct method judges a delivered beam."""
     from sequencers.direct.problem import Outcome
-    from verifier.fluence.patches import gross_patch
+    from verifier.fluence.patches import find_patch
 
+    patch = None if demands.quickest else find_patch(planar, demands.patch_percent)
     return Outcome(
-        on_target=planar.on_target and delivery.interlock is None and gross_patch(planar) is None,
+        on_target=planar.on_target
+        and delivery.interlock is None
+        and find_patch(planar, planar.criteria.plan_patch_percent) is None,
         gamma_pass=planar.gamma_pass_percent,
         mean_error=planar.mean_error_percent,
         rms=planar.rms_percent,
         time_s=delivery.delivery_time_s,
         worst_sector=min((sector.gamma_pass_percent for sector in planar.sectors), default=100.0),
+        patch_mm2=patch.area_mm2 if patch else 0.0,
+        demands=demands,
     )
 
 
-def _replay(beam: Beam, target: FluenceMap, machine: Machine) -> "Outcome":
+def _replay(
+    beam: Beam, target: FluenceMap, machine: Machine, criteria: "Criteria | None", demands: Demands
+) -> "Outcome":
     # Imported here, so that the other methods need not load the simulator and the verifier.
     from simulator.fluence import Head
     from simulator.replay import simulate
     from verifier.fluence.planar import compare_with_map
 
     (delivery,) = simulate(Plan((beam,)), machine).beams
-    return outcome_of(compare_with_map(delivery.actual, Head.of(machine), target), delivery)
+    planar = compare_with_map(delivery.actual, Head.of(machine, beam), target, criteria)
+    return outcome_of(planar, delivery, demands)

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 import mlcsim
-from mlc_model.errors import located
+from mlc_model.errors import InputError, located
 from mlcsim.cli import flags, plan_flags
 from mlcsim.cli.terminal import progress_bar
 
@@ -40,6 +40,16 @@ def sequence(
     max_control_points: Annotated[
         int | None, Option(metavar="N", help="Thin a dynamic beam to this many control points.")
     ] = None,
+    fixed_dose_rate: flags.FixedDoseRate = False,
+    quickest: Annotated[
+        bool,
+        Option(
+            "--quickest",
+            help="Let a fit save time by leaving patches and hot valleys.",
+            rich_help_panel="Making the plan",
+        ),
+    ] = False,
+    energy: flags.Energy = None,
     seed: flags.Seed = None,
     option: flags.MethodOption = None,
     overrides: flags.Set = None,
@@ -83,11 +93,18 @@ def sequence(
         synchronise=synchronise or None,
         max_tnmu=max_tnmu,
         max_control_points=max_control_points,
+        fixed_dose_rate=fixed_dose_rate or None,
+        quickest=quickest or None,
         seed=seed,
     )
     options |= flags.assignments(option)
+    for name, flag in (("criteria", "--criterion"), ("energy", "--energy")):
+        if name in options:
+            raise InputError(f"{name} is no option of a method; use {flag}")
     with located(", ".join(map(str, files))), progress_bar("sequencing"):
-        plan = mlcsim.sequence(targets, linac, method, levels, **options)
+        plan = mlcsim.sequence(
+            targets, linac, method, levels, criteria=criteria, energy=energy, **options
+        )
         delivery = mlcsim.simulate(plan, linac)
         result = mlcsim.verify(delivery, targets, criteria)
     plan_flags.write_weights(weights, delivery, files)

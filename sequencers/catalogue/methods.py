@@ -110,17 +110,22 @@ BUILT_IN = (
     Method(
         "direct-aperture",
         "sequencers.direct.aperture:direct_aperture",
-        options=("segments", "max_control_points"),
+        options=("segments", "max_control_points", "quickest"),
         direct=True,
     ),
     Method(
         "direct-dynamic",
         "sequencers.direct.dynamic:direct_dynamic",
         dynamic=True,
-        options=("time_s", "max_control_points"),
+        options=("time_s", "max_control_points", "fixed_dose_rate", "quickest"),
         direct=True,
     ),
-    Method("best", "sequencers.direct.best:best", options=("max_control_points",), direct=True),
+    Method(
+        "best",
+        "sequencers.direct.best:best",
+        options=("max_control_points", "fixed_dose_rate", "quickest"),
+        direct=True,
+    ),
 )
 
 

@@ -27,6 +27,7 @@ class Options(Settings):
     time_s: Finite | None = None
     step_s: Annotated[float, Field(ge=0.01, le=60)] = 1 / 3
     fixed_dose_rate: bool = False
+    quickest: bool = False
     max_dose_rate_change_mu_min_s: Positive | None = None
     exposure: Literal["linear", "stepwise"] = "linear"
     effort: Annotated[float, Field(gt=0, le=1000)] = 1.0

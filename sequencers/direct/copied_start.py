@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from machine_profiles.machine import Machine
-from mlc_model.arrays import Bools, Floats, Ints, centres, merged_edges, runs
+from mlc_model.arrays import Bools, Floats, Ints, runs
 from mlc_model.axes import Axis
 from mlc_model.limits import MAX_POSITION_MM
+from mlc_model.openings import Openings, row_openings
 from mlc_model.plan import Beam
 from sequencers.direct.field import Field, Rectangle
 from sequencers.direct.motion import LEFT, RIGHT, Motion, new_motion
@@ -23,47 +23,14 @@ _LEAST_SHARE_KEPT = 0.98
 _TRACKING_POINTS = 1
 
 
-class Openings(NamedTuple):
-    """Where radiation passes in each `[point, band]`; the bands lie between all leaf edges.
-
-    `visible_mm` is how much of a band's width the Y jaws leave.
-    """
-
-    edges_mm: Floats
-    left_mm: Floats
-    right_mm: Floats
-    visible_mm: Floats
-
-    @property
-    def is_open(self) -> Bools:
-        """Whether more than a hairline of each `[point, band]` is open."""
-        return (self.right_mm - self.left_mm > _SHUT_MM) & (self.visible_mm > 1e-3)
-
-
 def openings_of(beam: Beam, machine: Machine) -> Openings:
     """Return a beam's openings through its own machine's leaf tips. Its leaves travel along x."""
-    left, right, lower, upper = beam.axes()[:, beam.layout.jaws].T[..., None]
-    edges_mm = np.array([lower.min(), upper.max()])
-    if beam.layers:
-        edges_mm = merged_edges(*(layer.edges_mm for layer in beam.layers))
-    visible_mm = np.maximum(np.minimum(edges_mm[1:], upper) - np.maximum(edges_mm[:-1], lower), 0)
-    for layer in beam.layers:
-        pair = np.searchsorted(layer.edges_mm, centres(edges_mm)) - 1
-        visible_mm = visible_mm * ((pair >= 0) & (pair < layer.pairs))
-        pair = pair.clip(0, layer.pairs - 1)
-        left = np.maximum(left, layer.left_mm[:, pair] - machine.mlc.tip_offset_mm)
-        right = np.minimum(right, layer.right_mm[:, pair] + machine.mlc.tip_offset_mm)
-    return Openings(edges_mm, left, right, visible_mm)
-
-
-def irradiated_points(beam: Beam) -> Bools:
-    """Return which control points have MU on one side or the other."""
-    return np.append(beam.beam_on, False) | np.append(False, beam.beam_on)
+    return row_openings(beam, machine.for_beam(beam).mlc.tip_offset_mm)
 
 
 def box_of(beam: Beam, openings: Openings) -> Rectangle | None:
     """Return the bounds of all that a beam opens with the beam on, or None if it stays shut."""
-    lit = openings.is_open & irradiated_points(beam)[:, None]
+    lit = openings.is_open(_SHUT_MM) & beam.irradiated[:, None]
     if not lit.any():
         return None
     lower, upper = beam.axes()[:, beam.layout.jaws_across].T[..., None]
@@ -86,7 +53,7 @@ def within_one_span(beam: Beam, openings: Openings, field: Field) -> Field:
         return field
     steps_mu = np.diff(beam.mu)
     point_mu = np.append(steps_mu, 0) + np.append(0, steps_mu)
-    weight = point_mu[:, None] * openings.visible_mm * openings.is_open
+    weight = point_mu[:, None] * openings.visible_mm * openings.is_open(_SHUT_MM)
 
     def fluence_within(left_mm: float, right_mm: float) -> float:
         sides_mm = (
@@ -109,8 +76,9 @@ def carriage_stops(beam: Beam, openings: Openings, field: Field) -> list[int]:
     width_mm = mlc.max_span_mm - 2 * field.hiding_mm - mlc.min_gap_mm
     if mlc.carriage_moves_with_beam_on or box.right - box.left <= width_mm + 1e-6:
         return []
-    lefts_mm = openings.left_mm.min(axis=1, where=openings.is_open, initial=np.inf)
-    rights_mm = openings.right_mm.max(axis=1, where=openings.is_open, initial=-np.inf)
+    is_open = openings.is_open(_SHUT_MM)
+    lefts_mm = openings.left_mm.min(axis=1, where=is_open, initial=np.inf)
+    rights_mm = openings.right_mm.max(axis=1, where=is_open, initial=-np.inf)
     stops, first = [], 0
     for point in range(1, len(beam.mu) - 1):
         ahead = slice(first, point + 2)
@@ -155,7 +123,7 @@ def copied_motion(
 
 def _tracking(jaws_mm: Floats, openings: Openings, field: Field) -> Floats:
     """Return the jaws brought in to the openings of each point and its neighbours."""
-    is_open, edges_mm = openings.is_open, openings.edges_mm
+    is_open, edges_mm = openings.is_open(_SHUT_MM), openings.edges_mm
     sides_mm = np.broadcast_arrays(openings.left_mm, openings.right_mm, edges_mm[:-1], edges_mm[1:])
     needed_mm = (_OUTWARD[:, None, None] * sides_mm).max(axis=2, where=is_open, initial=-np.inf).T
     padded_mm = np.pad(needed_mm, ((_TRACKING_POINTS, _TRACKING_POINTS), (0, 0)), mode="edge")
@@ -172,7 +140,7 @@ def _copied_tips(openings: Openings, field: Field) -> tuple[Floats, Bools]:
     all, and leaves the shaping to the overlap.
     """
     offset_mm, edges_mm = field.machine.mlc.tip_offset_mm, openings.edges_mm
-    widths_mm = np.where(openings.is_open, openings.right_mm - openings.left_mm, 0.0)
+    widths_mm = np.where(openings.is_open(_SHUT_MM), openings.width_mm, 0.0)
     in_view = openings.visible_mm / np.diff(edges_mm)
     lefts, rights, opens = [], [], []
     for layer in range(len(field.fitted)):
@@ -199,7 +167,7 @@ def _copied_jaws(beam: Beam, field: Field, moves_with_beam_on: bool) -> Floats:
     jaws, box = field.machine.jaws, np.array(field.box)
     opened_mm = _OUTWARD * beam.axes()[:, beam.layout.jaws]
     if moves_with_beam_on and not jaws.tracking:
-        opened_mm[:] = opened_mm[irradiated_points(beam)].max(axis=0)
+        opened_mm[:] = opened_mm[beam.irradiated].max(axis=0)
     # A jaw beyond all openings only lets the leaves leak, so it is brought in.
     opened_mm = np.minimum(opened_mm, _OUTWARD * box).clip(max=field.machine.beam.max_field_mm / 2)
     opened_mm[:, np.repeat([not jaws.x, not jaws.y], 2)] = MAX_POSITION_MM

@@ -1,7 +1,7 @@
 """Descent on a motion's tips and MU, for the least of error + price x time within the rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,16 @@ import numpy as np
 from mlc_model.arrays import Floats
 from mlc_model.fluence_map import FluenceMap
 from sequencers.descent.lbfgs import minimise
+from sequencers.direct.demands import USUAL_DEMANDS, Demands
+from sequencers.direct.dose_rate import least_step_mu, lowest_rate_mu_s, overspeed, reach_mm_per_mu
 from sequencers.direct.field import Field
 from sequencers.direct.goal import Closeness, Goal, Window
 from sequencers.direct.head_model import HeadModel
-from sequencers.direct.limits import breach, limits_around, repaired
+from sequencers.direct.limits import Limits, breach, limits_around, repaired
 from sequencers.direct.motion import Motion
 from sequencers.direct.pixels import PIXEL_MM, PixelGrid, pixels_over
 from sequencers.direct.timing import moving_time_s, overhead_s, pace_of, smooth_time_s, step_times_s
+from sequencers.direct.valleys import leakage_mu
 from sequencers.direct.variables import Variables, usual_mu_bounds
 
 _ERROR_FLOOR_PERCENT = 0.02
@@ -52,27 +55,40 @@ class Prices:
     lateness: float = 0.0
 
 
+def pixels_for(field: Field) -> PixelGrid:
+    """Return pixels that hold all the fluence which a field's pairs can shape, and its blur."""
+    low_mm, high_mm = field.travel_mm
+    spare_mm = field.machine.mlc.tip_offset_mm + PIXEL_MM
+    x = pixels_over(
+        min(low_mm, field.box.left) - spare_mm, max(high_mm, field.box.right) + spare_mm
+    )
+    lower_mm, upper_mm = field.box.lower, field.box.upper
+    if not field.machine.jaws.y:
+        lower_mm = min(lower_mm, field.band_edges_mm[0])
+        upper_mm = max(upper_mm, field.band_edges_mm[-1])
+    return PixelGrid(x, pixels_over(lower_mm, upper_mm))
+
+
 class Fit:
     """Fits motions on one field to a target map for each sector.
 
-    `windows` are the runs of sectors that are compared besides the whole; see `Goal`.
+    `windows` are the runs of sectors that are compared besides the whole; see `Goal`. `beam_mu`
+    is about how many MU the beam will have, which sets how low its valleys can be.
     """
 
     def __init__(
-        self, field: Field, targets: Sequence[FluenceMap], windows: Sequence[Window] = ()
+        self,
+        field: Field,
+        targets: Sequence[FluenceMap],
+        windows: Sequence[Window] = (),
+        demands: Demands = USUAL_DEMANDS,
+        beam_mu: float = 0.0,
     ) -> None:
-        self.field = field
+        self.field, self.demands = field, demands
         self.rate_mu_s = field.machine.beam.max_mu_s
-        low_mm, high_mm = field.travel_mm
-        spare_mm = field.machine.mlc.tip_offset_mm + PIXEL_MM
-        x = pixels_over(
-            min(low_mm, field.box.left) - spare_mm, max(high_mm, field.box.right) + spare_mm
-        )
-        lower_mm, upper_mm = field.box.lower, field.box.upper
-        if not field.machine.jaws.y:
-            lower_mm = min(lower_mm, field.band_edges_mm[0])
-            upper_mm = max(upper_mm, field.band_edges_mm[-1])
-        self.goal = Goal(targets, PixelGrid(x, pixels_over(lower_mm, upper_mm)), windows)
+        self.lowest_rate_mu_s = lowest_rate_mu_s(field.machine, demands.fixed_dose_rate)
+        leaked_mu = leakage_mu(field.machine, beam_mu)
+        self.goal = Goal(targets, pixels_for(field), windows, demands, leaked_mu)
 
     def improved(
         self,
@@ -93,7 +109,13 @@ class Fit:
                 _LEAST_GAIN_PERCENT,
             )
             motion = objective.motion_at(point)
-        return repaired(motion, self.field, objective.limits)
+        return self.repaired(motion, objective.limits)
+
+    def repaired(self, motion: Motion, limits: Limits) -> Motion:
+        """Return the motion within the limits, with enough MU in each step for the dose rate."""
+        motion = repaired(motion, self.field, limits)
+        least_mu = least_step_mu(motion, self.field.machine, self.lowest_rate_mu_s)
+        return replace(motion, mu=np.maximum(motion.mu, least_mu))
 
     def fluence(self, motion: Motion) -> Floats:
         """Return a motion's blurred fluence on the goal's pixels, as `[sector, y, x]`."""
@@ -150,7 +172,16 @@ class Objective:
         self._time_shortfall_s = moving_s - self._smooth_time_s()
         self._stiffness = stage.stiffness * 10 / (motion.points**2 * fit.field.pairs)
 
-        mu_bounds = mu_bounds or usual_mu_bounds(motion, fit.field.machine, fit.goal.peak_mu)
+        machine = fit.field.machine
+        least_mu, most_mu = mu_bounds or usual_mu_bounds(motion, machine, fit.goal.peak_mu)
+        # At a fixed dose rate most steps are at the limit, so the leaves must give way too, by a
+        # penalty. The machine's lowest rate binds few steps, and a bound on their MU is enough.
+        self._is_steady = motion.dynamic and fit.demands.fixed_dose_rate
+        if self._is_steady:
+            self._reach_mm_per_mu = reach_mm_per_mu(machine, fit.lowest_rate_mu_s)
+            self._beam_on = motion.beam_on
+        needed_mu = least_step_mu(motion, machine, fit.lowest_rate_mu_s, not self._is_steady)
+        mu_bounds = np.maximum(least_mu, needed_mu), np.maximum(most_mu, needed_mu)
         self._variables = Variables(motion, fit.field, fit.goal.sector_peaks_mu, mu_bounds)
         self.start = self._variables.start
         self.low, self.high = self._variables.low, self._variables.high
@@ -171,6 +202,16 @@ class Objective:
         self._mu_slope[:] = price_of_second * self._mu_time_slope + prices.mu
         self._model.gradient(fluence_slope, mu, self._tips_slope, self._mu_slope)
         penalty = breach(self.limits, tips_mm, self._stiffness, self._tips_slope)
+        if self._is_steady:
+            penalty += overspeed(
+                tips_mm,
+                mu,
+                self._beam_on,
+                self._reach_mm_per_mu,
+                self._stiffness,
+                self._tips_slope,
+                self._mu_slope,
+            )
         self._variables.pack_gradient(self._tips_slope, self._mu_slope, gradient)
         cost_of_time = prices.second * time_s + 0.5 * prices.lateness * late_s**2
         return error + cost_of_time + prices.mu * float(mu.sum()) + penalty

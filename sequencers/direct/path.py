@@ -89,19 +89,9 @@ def sectors_of(beam: Beam, points: Ints | None) -> tuple[Floats, list[Window]]:
 
 def sector_beams(beam: Beam, progress: Floats) -> list[Beam]:
     """Return the part of a beam that lies in each sector."""
-    points, values = np.arange(len(beam.mu)), np.column_stack((beam.mu, beam.axes()))
-    sectors = round(progress[-1])
-    bounds = [0, *np.interp(np.arange(1, sectors), progress, points), points[-1]]
-    parts = []
-    for start, end in pairwise(bounds):
-        places = np.concatenate(([start], points[(points > start) & (points < end)], [end]))
-        before = np.minimum(places.astype(np.int64), len(points) - 2)
-        between = values[before] + (places - before)[:, None] * (
-            values[before + 1] - values[before]
-        )
-        mu = np.maximum.accumulate(between[:, 0])
-        parts.append(beam.with_axes(mu - mu[0], between[:, 1:]))
-    return parts
+    points = np.arange(len(beam.mu))
+    bounds = [0, *np.interp(np.arange(1, round(progress[-1])), progress, points), points[-1]]
+    return [beam.between(start, end) for start, end in pairwise(bounds)]
 
 
 def on_old_path(motion: Motion, field: Field, old: Beam, points: Ints | None) -> Beam:

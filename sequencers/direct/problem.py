@@ -9,6 +9,7 @@ from machine_profiles.machine import Machine
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from sequencers.direct.beam import beam_of
+from sequencers.direct.demands import USUAL_DEMANDS, Demands
 from sequencers.direct.field import field_for, lit_box
 from sequencers.direct.fit import Fit
 from sequencers.direct.motion import Motion
@@ -16,14 +17,13 @@ from sequencers.direct.sweep_start import SweepStart
 
 MOST_CONTROL_POINTS = 199
 
-_WANTED_GAMMA_PASS_PERCENT = 97.0
-_WANTED_MEAN_ERROR_PERCENT = 1.0
-
 
 class Outcome(NamedTuple):
     """What a replay found: the planar figures in percent, and the delivery time.
 
-    `worst_sector` is the lowest pass rate among the sectors of an arc.
+    `worst_sector` is the lowest pass rate among the sectors of an arc. `patch_mm2` is the
+    largest patch at the demanded depth, and `valley_excess` how far a valley is overfilled; each is
+    0 if it is within its limit. `demands` are those that the beam was held against.
     """
 
     on_target: bool
@@ -32,20 +32,28 @@ class Outcome(NamedTuple):
     rms: float
     time_s: float
     worst_sector: float = 100.0
+    patch_mm2: float = 0.0
+    valley_excess: float = 0.0
+    demands: Demands = USUAL_DEMANDS
 
     @property
     def has_margin(self) -> bool:
+        """Whether the beam clears the limits, with no patch and no filled valley."""
+        return self.clears_limits and not self.patch_mm2 and not self.valley_excess
+
+    @property
+    def clears_limits(self) -> bool:
         """Whether the beam is on target with room to spare for a real machine's small errors."""
         return (
             self.on_target
-            and min(self.gamma_pass, self.worst_sector) >= _WANTED_GAMMA_PASS_PERCENT
-            and abs(self.mean_error) <= _WANTED_MEAN_ERROR_PERCENT
+            and min(self.gamma_pass, self.worst_sector) >= self.demands.gamma_pass_percent
+            and abs(self.mean_error) <= self.demands.mean_error_percent
         )
 
     @property
     def miss(self) -> float:
         """How far off the beam is: the percentage that fails gamma, and any excess in the mean."""
-        excess = max(0.0, abs(self.mean_error) - _WANTED_MEAN_ERROR_PERCENT)
+        excess = max(0.0, abs(self.mean_error) - self.demands.mean_error_percent)
         return 100 - min(self.gamma_pass, self.worst_sector + 2) + 2 * excess + 0.1 * self.rms
 
 
@@ -78,11 +86,13 @@ class Problem:
         replay: Replay,
         seed: int,
         most_points: int | None,
+        demands: Demands = USUAL_DEMANDS,
     ) -> None:
         self.target, self.machine, self._replay = target, machine, replay
         self.field = field_for(lit_box(target), machine, target.y_edges_mm)
-        self.fit = Fit(self.field, [target])
-        self.start = SweepStart(target, self.field, self.fit.rate_mu_s)
+        self.demands = demands
+        self.start = SweepStart(target, self.field, machine.beam.max_mu_s)
+        self.fit = Fit(self.field, [target], (), demands, self.start.least_mu)
         self.random = np.random.default_rng(seed)
         machine_limit = machine.controller.max_control_points
         self.most_points = int(min(most_points or MOST_CONTROL_POINTS, machine_limit))
@@ -90,7 +100,13 @@ class Problem:
     def replayed(self, motion: Motion) -> Candidate:
         """Make the motion into a beam, and see how the machine delivers it."""
         beam = beam_of(motion, self.field)
-        return Candidate(motion, beam, self._replay(beam, self.target, self.machine))
+        return candidate_of(self.fit, motion, beam, self._replay(beam, self.target, self.machine))
+
+
+def candidate_of(fit: Fit, motion: Motion, beam: Beam, replayed: Outcome) -> Candidate:
+    """Return a candidate with the outcome of its replay, and the fit's own look at its valleys."""
+    excess_percent = fit.goal.valley_excess_percent(fit.fluence(motion))
+    return Candidate(motion, beam, replayed._replace(valley_excess=excess_percent))
 
 
 def chosen(candidates: Iterable[Candidate]) -> Candidate:

@@ -17,6 +17,7 @@ from sequencers.direct.copied_start import (
     openings_of,
     within_one_span,
 )
+from sequencers.direct.demands import USUAL_DEMANDS, Demands
 from sequencers.direct.field import Field, Rectangle, field_for
 from sequencers.direct.fit import Fit, Prices, Stage
 from sequencers.direct.motion import Motion, with_halved_steps
@@ -29,7 +30,7 @@ from sequencers.direct.path import (
     with_middle_points,
     with_stops,
 )
-from sequencers.direct.problem import MOST_CONTROL_POINTS, Candidate, Outcome
+from sequencers.direct.problem import MOST_CONTROL_POINTS, Candidate, Outcome, candidate_of
 from sequencers.direct.row_search import searched_rows
 
 _TIME_PRICE = 1.0
@@ -70,13 +71,13 @@ def field_of(original: Original, machine: Machine) -> Field | None:
     return None if box is None else field_for(box, machine, openings.edges_mm)
 
 
-def refitted(original: Original, field: Field) -> Candidate:
+def refitted(original: Original, field: Field, demands: Demands = USUAL_DEMANDS) -> Candidate:
     """Return the original's closest likeness. An arc is fitted in sectors of about 5 degrees.
 
     The first try keeps the control points and about the pace. While that is not close, later ones
     spend more: time, the jaws' help, and more control points on the same path.
     """
-    refit = _Refit(original, field)
+    refit = _Refit(original, field, demands)
     found = [refit.first_try(shielded=False)]
     jaws = field.machine.jaws
     if jaws.x and jaws.tracking and found[0].outcome.miss > _FAR_MISS:
@@ -106,7 +107,7 @@ def _is_close(outcome: Outcome) -> bool:
 class _Refit:
     """The state of one beam's tries: the path, which may gain points, and the price of time."""
 
-    def __init__(self, original: Original, field: Field) -> None:
+    def __init__(self, original: Original, field: Field, demands: Demands) -> None:
         self._original, self._path = original, original.beam
         self._points = segment_points(original.beam)
         if self._points is None:
@@ -120,7 +121,7 @@ class _Refit:
         self._progress = progress
         if self._points is not None:
             self._progress = np.floor(progress[self._points]).clip(max=len(targets) - 1) + 0.5
-        self.fit = Fit(field, targets, windows)
+        self.fit = Fit(field, targets, windows, demands, original.beam.total_mu)
         self._prices = Prices(_TIME_PRICE / self.fit.moving_time_s(self._copied(False)))
         self._random = np.random.default_rng(0)
 
@@ -156,4 +157,4 @@ class _Refit:
             mu_bounds = old_mu * _LEAST_MU_SHARE, old_mu * _MOST_MU_SHARE
         motion = self.fit.improved(motion, prices, stages, mu_bounds)
         beam = on_old_path(motion, self.fit.field, self._path, self._points)
-        return Candidate(motion, beam, self._original.replay(beam))
+        return candidate_of(self.fit, motion, beam, self._original.replay(beam))

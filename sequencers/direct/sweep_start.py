@@ -85,9 +85,14 @@ class SweepStart:
         return not is_dragged and mlc.min_gap_mm > 2 * mlc.dosimetric_gap_mm
 
     @property
+    def least_mu(self) -> float:
+        """The MU of a sweep whose leaves need no time to move."""
+        return float(_rises(self._rows).max())
+
+    @property
     def mu_per_peak(self) -> float:
         """The least MU of a sweep, in units of the map's peak."""
-        return float(_rises(self._rows).max() / self._rows.max())
+        return self.least_mu / float(self._rows.max())
 
     def static(self, segments: int, aligned: bool = False) -> Motion:
         """Return that many segments, which are the lighter the faster the aperture changes."""

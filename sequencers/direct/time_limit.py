@@ -8,7 +8,7 @@ from mlc_model.arrays import runs
 from mlc_model.errors import InputError
 from mlc_model.progress import step_of
 from sequencers.direct.fit import Fit, Prices, Stage
-from sequencers.direct.limits import limits_around, repaired
+from sequencers.direct.limits import limits_around
 from sequencers.direct.motion import Motion
 from sequencers.direct.problem import Candidate, Problem
 from sequencers.direct.timing import overhead_s
@@ -83,7 +83,7 @@ def _shrunk_to(fit: Fit, motion: Motion, time_s: float) -> Motion:
         middle_mm = stretch.mean(axis=1, keepdims=True)
         stretch[:] = middle_mm + share * (stretch - middle_mm)
     shrunk = replace(motion, tips_mm=tips_mm, mu=motion.mu * share)
-    return repaired(shrunk, fit.field, limits_around(shrunk, fit.field))
+    return fit.repaired(shrunk, limits_around(shrunk, fit.field))
 
 
 def _fixed_s(fit: Fit, motion: Motion) -> float:

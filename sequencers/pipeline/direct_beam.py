@@ -7,6 +7,7 @@ from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from sequencers.catalogue.methods import Method
 from sequencers.catalogue.options import Options
+from sequencers.direct.demands import Demands
 from sequencers.direct.obstacles import obstacle
 from sequencers.direct.problem import Problem, Replay
 from sequencers.geometry.assembly import assemble
@@ -15,7 +16,12 @@ from sequencers.pipeline.dynamic_beam import require_sensible_time
 
 
 def direct_beam(
-    target: FluenceMap, machine: Machine, method: Method, options: Options, replay: Replay
+    target: FluenceMap,
+    machine: Machine,
+    method: Method,
+    options: Options,
+    replay: Replay,
+    demands: Demands,
 ) -> tuple[Beam, list[str]]:
     """Return the fitted beam, and notes on it."""
     if options.time_s is not None:
@@ -23,7 +29,12 @@ def direct_beam(
     if not target.max_mu:
         return assemble([], onto_leaf_rows(target, machine).y_edges_mm, machine), []
     problem = Problem(
-        lined_up(target, machine), machine, replay, options.seed, options.max_control_points
+        lined_up(target, machine),
+        machine,
+        replay,
+        options.seed,
+        options.max_control_points,
+        demands,
     )
     found = method.load()(problem, options)
     notes = []

@@ -1,21 +1,24 @@
 """From fluence maps to a plan: fit each map to the leaves, run the method, assemble the beam."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from machine_profiles.capability import settings_on
+from machine_profiles.energy import EnergyLike
 from machine_profiles.lookup import load_machine
 from machine_profiles.machine import Machine
+from mlc_model.angles import wrapped_deg
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Plan, Recipe
 from mlc_model.progress import step_of
-from sequencers.catalogue.methods import Method, resolve
+from sequencers.catalogue.methods import Method
 from sequencers.catalogue.options import Options
+from sequencers.direct.demands import Demands
 from sequencers.geometry.assembly import assemble
 from sequencers.geometry.leaf_rows import lined_up, onto_leaf_rows
 from sequencers.geometry.thinning import thinned
@@ -27,47 +30,69 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _Job:
+class Job:
+    """How to sequence: on which machine, by which method, and at which energy if not the map's.
+
+    The direct methods fit until `replay` finds their `demands` met. `settings` are those of the
+    beam in hand.
+    """
+
     machine: Machine
     method: Method
     levels: int | None
     options: Options
     replay: "Replay"
+    demands: Demands
+    energy: EnergyLike | None
     settings: BeamSettings | None = None
 
 
-def map_to_plan(
-    targets: Sequence[FluenceMap],
-    machine: Machine,
-    method: str,
-    levels: int | None,
-    options: Mapping[str, Any],
-    replay: "Replay",
-) -> Plan:
-    """Return a plan with a beam for each map. The direct methods judge their fits by `replay`."""
-    chosen, checked = resolve(
-        method, options, machine.mlc.icc, machine.mlc.dynamic, has_machine=True
-    )
-    job = _Job(machine, chosen, levels, checked, replay)
-    beams, notes = [], chosen.idle_options(checked)
+def map_to_plan(targets: Sequence[FluenceMap], job: Job) -> Plan:
+    """Return a plan with a beam for each map."""
+    beams, notes = [], job.method.idle_options(job.options)
     for number, target in enumerate(targets, 1):
         with step_of(number - 1, len(targets)):
-            beam, remarks = _beam_in_time(target, job)
+            beam_job, changes = _job_for(target, job)
+            beam, remarks = _beam_in_time(target, beam_job)
         beams.append(replace(beam, number=number))
         prefix = f"beam {number}: " if len(targets) > 1 else ""
-        notes += [prefix + remark for remark in dict.fromkeys(remarks)]
-    return Plan(tuple(beams), machine.name, tuple(notes))
+        notes += [prefix + remark for remark in dict.fromkeys(changes + remarks)]
+    return Plan(tuple(beams), job.machine.name, tuple(notes))
 
 
 def at_dose_rate_of(settings: BeamSettings | None, machine: Machine) -> Machine:
-    """Return the machine with the top dose rate that a beam with those settings will run at."""
+    """Return the machine at the energy and the top dose rate of a beam with those settings."""
+    machine = machine.for_beam(settings)
     if settings is None:
         return machine
     rate_mu_min = machine.beam.ceiling_mu_min(settings.dose_rate_mu_min, settings.fluence_mode)
     return load_machine(machine, {"beam.max_dose_rate_mu_min": rate_mu_min})
 
 
-def _beam_in_time(target: FluenceMap, job: _Job) -> tuple[Beam, list[str]]:
+def steady(settings: BeamSettings | None, machine: Machine) -> BeamSettings:
+    """Return the settings with one dose rate, which they state: their own, or the machine's top."""
+    stated = settings or BeamSettings()
+    rate_mu_min = at_dose_rate_of(stated, machine).beam.max_dose_rate_mu_min
+    changed = replace(stated, dose_rate_mu_min=rate_mu_min, dose_rate_changes=())
+    energy = machine.energy_of(stated)
+    if machine.energy_of(changed) != energy:
+        # A high rate that is stated with no mode would be read as FFF.
+        return replace(changed, fluence_mode=energy.fluence_mode)
+    return changed
+
+
+def _job_for(target: FluenceMap, job: Job) -> tuple[Job, list[str]]:
+    """Return the job with the settings of this map's beam, and notes on any that had to change."""
+    settings, notes = settings_on(job.machine, target.settings, job.energy)
+    if job.method.direct and job.options.fixed_dose_rate:
+        varied = settings is not None and settings.dose_rate_changes
+        settings = steady(settings, job.machine)
+        if varied:
+            notes.append(f"the dose rate varied, and is now {settings.dose_rate_mu_min:g} MU/min")
+    return replace(job, machine=at_dose_rate_of(settings, job.machine), settings=settings), notes
+
+
+def _beam_in_time(target: FluenceMap, job: Job) -> tuple[Beam, list[str]]:
     """Sequence a beam, and hold craft-balvert to its time. The direct methods see to their own."""
     if job.method.direct or job.options.time_s is None:
         return _sequence_beam(target, job)
@@ -79,26 +104,23 @@ def _beam_in_time(target: FluenceMap, job: _Job) -> tuple[Beam, list[str]]:
         beam, _ = made
         return job.replay(beam, target, job.machine).time_s
 
-    machine = at_dose_rate_of(settings_on(job.machine, target.settings)[0], job.machine)
-    return within_time(make, delivery_time_s, job.options.time_s, target, machine)
+    return within_time(make, delivery_time_s, job.options.time_s, target, job.machine)
 
 
-def _sequence_beam(target: FluenceMap, job: _Job) -> tuple[Beam, list[str]]:
-    settings, notes = settings_on(job.machine, target.settings)
-    job = replace(job, machine=at_dose_rate_of(settings, job.machine), settings=settings)
+def _sequence_beam(target: FluenceMap, job: Job) -> tuple[Beam, list[str]]:
     make_beam = _direct_beam if job.method.direct else _beam_on_leaf_rows
     beam, recipe, remarks = make_beam(target, job)
     beam = replace(
-        beam.with_settings(settings),
+        beam.with_settings(job.settings),
         name=target.name,
         gantry_deg=np.array([target.gantry_deg]),
-        collimator_deg=(target.collimator_deg + 90.0 * recipe.quarter_turns) % 360,
+        collimator_deg=float(wrapped_deg(target.collimator_deg + 90.0 * recipe.quarter_turns)),
         recipe=recipe,
     )
-    return beam, notes + remarks
+    return beam, remarks
 
 
-def _direct_beam(target: FluenceMap, job: _Job) -> tuple[Beam, Recipe, list[str]]:
+def _direct_beam(target: FluenceMap, job: Job) -> tuple[Beam, Recipe, list[str]]:
     # Imported here, so that the other methods need not load the optimiser.
     from sequencers.pipeline.direct_beam import direct_beam
 
@@ -110,11 +132,11 @@ def _direct_beam(target: FluenceMap, job: _Job) -> tuple[Beam, Recipe, list[str]
         # A dose rate that varies along the beam changes its time.
         return job.replay(beam.with_settings(job.settings), placed, machine)
 
-    beam, notes = direct_beam(target, job.machine, job.method, job.options, replay)
+    beam, notes = direct_beam(target, job.machine, job.method, job.options, replay, job.demands)
     return beam, replace(recipe, levels=job.levels), notes
 
 
-def _beam_on_leaf_rows(target: FluenceMap, job: _Job) -> tuple[Beam, Recipe, list[str]]:
+def _beam_on_leaf_rows(target: FluenceMap, job: Job) -> tuple[Beam, Recipe, list[str]]:
     """Run one of the papers' methods, which see the map as one row for each leaf pair."""
     views = _views(target, job)
     if job.method.dynamic:
@@ -131,7 +153,7 @@ def _beam_on_leaf_rows(target: FluenceMap, job: _Job) -> tuple[Beam, Recipe, lis
     return assemble(groups, np.array(recipe.y_edges_mm), job.machine), recipe, notes
 
 
-def _views(target: FluenceMap, job: _Job) -> list[tuple[FluenceMap, Recipe]]:
+def _views(target: FluenceMap, job: Job) -> list[tuple[FluenceMap, Recipe]]:
     """Return the map on the leaf rows for each collimator angle that is allowed and reaches it."""
     views, refusals = [], []
     allowed_turns = (0, 1) if job.options.rotate else (0,)
