@@ -10,7 +10,7 @@ import numpy as np
 
 from mlc_model.axes import ANGLE_SOURCES
 from mlc_model.delivery import Activity, BeamDelivery
-from mlc_model.log_record import CouchErrors
+from mlc_model.log_record import CouchErrors, LogRecord
 from mlc_model.plan import Beam
 from verifier.logs.beam_fit import MU_SLACK
 from verifier.logs.plan_match import Match
@@ -60,6 +60,11 @@ class Portion(NamedTuple):
     owed_mu: float
 
 
+def is_short(given_mu: float, total_mu: float, record: LogRecord | None) -> bool:
+    """Tell whether a beam stopped before its total, by more than its log's meter could be wrong."""
+    return total_mu - given_mu > max(_SHORT_SHARE * total_mu, record.mu_resolution if record else 0)
+
+
 def portion_of(
     match: Match, log: int, index: int, time: datetime | None, plan: int, fingerprint: bytes
 ) -> Portion:
@@ -82,7 +87,7 @@ def portion_of(
         start_mu,
         given_mu,
         ordered_mu,
-        is_short=total_mu - given_mu > max(_SHORT_SHARE * total_mu, record.mu_resolution),
+        is_short=is_short(given_mu, total_mu, record),
         anywhere=match.fit.anywhere,
         from_the_top=start_mu < slack_mu and ordered_mu > total_mu - slack_mu,
         owed_mu=record.later_mu
