@@ -9,9 +9,7 @@ import numpy as np
 from mlc_model.arrays import Floats, Ints, runs
 from mlc_model.leaf_names import leaf_name
 from mlc_model.log_record import LogFormat, LogRecord
-from mlc_model.plan import Beam, Leaf, Plan
-
-_MOST_PRINTED = 10
+from mlc_model.plan import MOST_BEAMS_PRINTED, Beam, Leaf, Plan
 
 
 class Activity(IntEnum):
@@ -91,6 +89,8 @@ class BeamDelivery:
         episodes: What the simulator noted as it ran. `timeline` has those of any delivery.
         record: What a log says besides positions. A simulated beam has none.
         maker: The maker of the linac, such as "Varian", or "" if that is not known.
+        unmounted: The plan's own beam, if the simulator moved its rows onto other leaves to make
+            `planned`.
     """
 
     planned: Beam
@@ -102,6 +102,7 @@ class BeamDelivery:
     episodes: tuple[Episode, ...] = ()
     record: LogRecord | None = None
     maker: str = ""
+    unmounted: Beam | None = None
 
     def __repr__(self) -> str:
         record = self.record
@@ -211,9 +212,11 @@ class Delivery:
             source += f", on {name}"
         count = "1 beam" if len(self.beams) == 1 else f"{len(self.beams)} beams"
         lines = [f"Delivery of {count} in {self.delivery_time_s:.1f} s, {source}"]
-        lines += [f"  {beam._summary(self.absolute_mu)}" for beam in self.beams[:_MOST_PRINTED]]
-        if len(self.beams) > _MOST_PRINTED:
-            lines.append(f"  and {len(self.beams) - _MOST_PRINTED} more")
+        lines += [
+            f"  {beam._summary(self.absolute_mu)}" for beam in self.beams[:MOST_BEAMS_PRINTED]
+        ]
+        if len(self.beams) > MOST_BEAMS_PRINTED:
+            lines.append(f"  and {len(self.beams) - MOST_BEAMS_PRINTED} more")
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     @property

@@ -21,6 +21,33 @@ _LOG_HELP = "Varian DynaLogs or trajectory logs, Elekta TRFs, or folders of them
 _FLUENCE_HELP = "Write one log's delivered fluence: .csv, .npy or .optimal_fluence."
 _FLUENCE_PIXEL_MM = 1.0
 
+DeliveredPlan = Annotated[
+    Path | None,
+    Option(
+        metavar="OUT.dcm",
+        help="Write what was delivered as a plan of the same case, for computing its dose.",
+        rich_help_panel="Output",
+    ),
+]
+AddPoints = Annotated[
+    bool,
+    Option(
+        "--add-points",
+        help="Give the delivered plan more control points where its own cannot hold the error.",
+        rich_help_panel="Output",
+    ),
+]
+
+
+def check_delivered_plan(path: Path | None, add_points: bool) -> None:
+    """Refuse --delivered-plan or --add-points that cannot be met, before any long work is done."""
+    from mlc_io.plans.formats import plan_suffix
+
+    if path is not None:
+        plan_suffix(path)
+    elif add_points:
+        raise InputError("--add-points is for a delivered plan; add --delivered-plan OUT.dcm")
+
 
 def log(
     paths: Annotated[list[Path], Argument(metavar="LOG_OR_FOLDER...", help=_LOG_HELP)],

@@ -48,6 +48,7 @@ def match_log(log: Delivery, plan: Plan, machine: MachineLike | None = None) -> 
     """
     if not isinstance(log, Delivery) or not isinstance(plan, Plan):
         raise InputError("match_log takes a Delivery and a Plan: call read_log and read_plan first")
+    plan = _on_logged_leaves(plan, log)
     matches = match_beams(log, plan)
     notes = [*plan.notes, *notes_with_plan(log)]
     places = {match.place for match in matches}
@@ -86,7 +87,7 @@ def treatment_beams(log: Delivery) -> list[BeamDelivery]:
 def match_beams(log: Delivery, plan: Plan) -> list[Match]:
     """Return the match of each treatment beam of a log; no planned beam is used twice."""
     waiting = treatment_beams(log) or list(log.beams)
-    unused = dict(enumerate(plan.beams))
+    unused = dict(enumerate(_on_logged_leaves(plan, log).beams))
     matches: list[Match] = []
     while waiting:
         logged = waiting.pop(0)
@@ -124,6 +125,13 @@ def on_machine(log: Delivery, machine: MachineLike) -> Delivery:
         for beam in log.beams
     )
     return replace(log, beams=beams, machine=linac)
+
+
+def _on_logged_leaves(plan: Plan, log: Delivery) -> Plan:
+    """Return the plan, with the log's leaf widths if its own file gave only their number."""
+    if not log.beams:
+        return plan
+    return plan.on_leaves([layer.edges_mm for layer in log.beams[0].actual.layers])
 
 
 def _pairs_text(pairs: tuple[int, ...]) -> str:

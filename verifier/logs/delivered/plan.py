@@ -105,9 +105,7 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
     if len(beams) > 1:
         notes[0] += f" at most (beam {beams[worst].number})"
     if absent := [b.number for b in original.beams if not any(_is_same_beam(b, d) for d in beams)]:
-        notes.append(
-            f"the delivered plan lacks beam {listed(absent)}, of which no dose is on record"
-        )
+        notes.append(f"the delivered plan lacks {listed(absent)}, of which no dose is on record")
     return replace(original, beams=tuple(beams), notes=(*notes, *by_beam(remarks)), delivered=True)
 
 
