@@ -11,7 +11,8 @@ from machine_profiles.machine import USUAL_ENERGY_MV, Machine
 from mlc_model.arrays import Bools, Floats
 from mlc_model.beam_settings import FFF, STANDARD, BeamSettings
 from mlc_model.errors import InputError
-from mlc_model.plan import POSITION_SLACK_MM, STILL_MM, Beam
+from mlc_model.openings import row_openings
+from mlc_model.plan import STILL_MM, Beam
 
 _FASTEST_FLATTENED_MU_MIN = 1000.0
 """The rate of Varian's stereotactic mode. Only a beam without a flattening filter goes beyond it."""
@@ -135,28 +136,13 @@ def interleaf_overlap(left_mm: Floats, right_mm: Floats) -> Floats:
 
 def field_reach_mm(beam: Beam) -> float:
     """Return how far the opening reaches from the axis, along x or y, while MU are given."""
-    intervals = np.flatnonzero(beam.beam_on)
-    points = np.union1d(intervals, intervals + 1)
-    axes = beam.axes(points)
-    # Each is [point, (low, high)], narrowed by one layer of leaves after another.
-    along, across = axes[:, beam.layout.jaws_along], axes[:, beam.layout.jaws_across]
-    for layer in beam.layers:
-        left = np.maximum(layer.left_mm[points], along[:, :1])
-        right = np.minimum(layer.right_mm[points], along[:, 1:])
-        lower = np.maximum(layer.edges_mm[:-1], across[:, :1])
-        upper = np.minimum(layer.edges_mm[1:], across[:, 1:])
-        is_open = (right - left > POSITION_SLACK_MM) & (upper - lower > POSITION_SLACK_MM)
-        along, across = (
-            np.column_stack(
-                (
-                    low.min(axis=1, where=is_open, initial=np.inf),
-                    high.max(axis=1, where=is_open, initial=-np.inf),
-                )
-            )
-            for low, high in ((left, right), (lower, upper))
-        )
-    is_lit = (along[:, 1] > along[:, 0]) & (across[:, 1] > across[:, 0])
-    return float(np.abs(np.hstack((along, across))[is_lit]).max(initial=0.0))
+    rows = row_openings(beam)
+    is_lit = rows.is_open() & beam.irradiated[:, None]
+    lower_jaw, upper_jaw = np.hsplit(beam.axes()[:, beam.layout.jaws_across], 2)
+    lower_mm = np.maximum(rows.edges_mm[:-1], lower_jaw)
+    upper_mm = np.minimum(rows.edges_mm[1:], upper_jaw)
+    sides_mm = (rows.left_mm, rows.right_mm, lower_mm, upper_mm)
+    return max(float(np.abs(side_mm[is_lit]).max(initial=0.0)) for side_mm in sides_mm)
 
 
 def _motions(beam: Beam, machine: Machine) -> Iterator[Lack]:

@@ -36,6 +36,9 @@ PathTolerance = Annotated[float, Field(ge=0.05)]
 _SAME_EDGE_MM = 0.06
 """Plans may round leaf edges to 0.1 mm."""
 _WIDTH_GROUP = re.compile(r"(?:(\d{1,3})\s*[x*\u00d7]\s*)?(\d+\.?\d*)", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(
+    r"(?<![\d.])(?P<count>\d+\s*[x*\u00d7]\s*)?(?P<whole>\d+),\d+(?=\s*(?:,|$))", re.IGNORECASE
+)
 
 
 class Mlc(Settings):
@@ -75,6 +78,7 @@ class Mlc(Settings):
     def _readable_widths(cls, value: Any) -> Any:
         text = ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
         if isinstance(text, str):
+            _refuse_decimal_commas(text)
             _edges(text)
         return text
 
@@ -377,6 +381,25 @@ class Machine(Settings):
 
 def _same_edges(first: Floats, second: Floats) -> bool:
     return len(first) == len(second) and bool(np.abs(first - second).max() <= _SAME_EDGE_MM)
+
+
+def _refuse_decimal_commas(widths: str) -> None:
+    """Refuse "32x2,5", which would be read as 32 leaves of 2 mm and then one of 5 mm.
+
+    A comma with no space is suspect after a count, or where other commas have a space. Real banks
+    are symmetric, so widths that are symmetric as written, such as "65,27x10,65", stand.
+    """
+    is_spaced = re.search(r",\s", widths) is not None
+    for match in _DECIMAL_COMMA.finditer(widths):
+        if not (is_spaced or match["count"]):
+            continue
+        # A width such as "0,5" cannot be read at all.
+        edges = _edges(widths) if float(match["whole"]) else None
+        if edges is None or not _same_edges(edges, -edges[::-1]):
+            raise ValueError(
+                f"'{match[0]}' seems to have a decimal comma. Write {match[0].replace(',', '.')}, "
+                "or put a space after the comma if it parts two widths"
+            )
 
 
 @cache

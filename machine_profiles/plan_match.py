@@ -143,6 +143,11 @@ def choose_machine(plan: Plan, logged_in: LogFormat | None = None) -> tuple[Mach
     return machine, reason
 
 
+def names_its_model(plan: Plan) -> bool:
+    """Return whether a plan names a profile, a model or a maker, so that its head is no guess."""
+    return plan.machine in machine_names() or bool(_named_family(plan) or _named_maker(plan))
+
+
 def _in_order_of_preference() -> list[str]:
     return list(dict.fromkeys((*_PREFERRED, *machine_names())))
 

@@ -11,13 +11,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mlc_model.arrays import Bools, Floats, Ints, centres, merged_edges
+from mlc_model.arrays import Bools, Floats, Ints, at_places, centres, merged_edges
 from mlc_model.axes import Axis
 from mlc_model.leaf_physics import LeafPhysics
 from mlc_model.limits import MAX_POSITION_MM
 from mlc_model.plan import Beam, Layer
-from simulator.exposure import Motion, Strips, add_to_pixels, strip_exposures
-from simulator.gantry_cuts import at_places, places_with_cuts
+from simulator.exposure import BeamOnMotion, Strips, add_to_pixels, strip_exposures
+from simulator.gantry_cuts import places_with_cuts
 
 Box = tuple[float, float, float, float]
 """Least and greatest x, then least and greatest y."""
@@ -70,7 +70,7 @@ class Aperture:
         """Return the same aperture, cut into sectors at these ascending, unwrapped angles."""
         tips, cut = self._motion.tips, copy(self)
         places = places_with_cuts(tips[self._layout.gantry], gantry_deg)
-        cut._set_points(at_places(self._mu, places), at_places(tips, places), gantry_deg)
+        cut._set_points(at_places(self._mu, places), at_places(tips, places, -1), gantry_deg)
         return cut
 
     def box(self, head: LeafPhysics = _OPAQUE) -> Box:
@@ -113,7 +113,7 @@ class Aperture:
         lower_jaw, upper_jaw = tips[self._layout.jaws_across]
         sector_of_step = np.searchsorted(cuts_deg, centres(tips[self._layout.gantry]))
         self._mu, self._sectors = mu, len(cuts_deg) + 1
-        self._motion = Motion(tips, lower_jaw, upper_jaw, np.diff(mu), sector_of_step)
+        self._motion = BeamOnMotion(tips, lower_jaw, upper_jaw, np.diff(mu), sector_of_step)
 
     def _box(self, head: LeafPhysics) -> Box:
         if not len(self._motion.step_mu):

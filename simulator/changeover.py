@@ -5,6 +5,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from machine_profiles.machine import Machine
+from mlc_model.angles import signed_deg
 from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.plan import Beam
 from simulator.axis_limits import axis_limits
@@ -68,7 +69,7 @@ def _turns_deg(beams: list[Beam], axis: Axis) -> list[float]:
 def _placings(beam: Beam, axis: Axis) -> list[tuple[float, float]]:
     """Return the angles, from -180 to 180, at which the beam may start and end."""
     angles = beam.angle_deg(axis)
-    start, end = ((float(angle) + 180) % 360 - 180 for angle in (angles[0], angles[-1]))
+    start, end = (signed_deg(float(angle)) for angle in (angles[0], angles[-1]))
     sweep = float(angles[-1] - angles[0])
     placings = [
         (first, first + sweep)

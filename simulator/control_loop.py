@@ -8,9 +8,9 @@ import numpy as np
 from mlc_model.arrays import Bools, Floats, Ints
 from mlc_model.compiled import kernel
 from mlc_model.plan import POSITION_SLACK_MM
-from simulator.course import MU, Course, interval_at, set_points
 from simulator.loop_step import loop_step
 from simulator.servo import LEFT, RIGHT, VELOCITY, Drives, follow
+from simulator.timeline import MU, Timeline, interval_at, set_points
 
 SAME_TIME_S = 1e-9
 """Two times this near are one: the clock and the loop add up their steps separately."""
@@ -32,11 +32,11 @@ class Task(IntEnum):
     AWAIT_HEAVY_AXES = 3
 
 
-class Outcome(IntEnum):
+class StopReason(IntEnum):
     """Why the loop handed back control."""
 
     REACHED = 0
-    """The end of the course, or the time that was ordered."""
+    """The end of the timeline, or the time that was ordered."""
     PAUSED = 1
     """The clock has something else to do first."""
     OUT_OF_TOLERANCE = 2
@@ -57,7 +57,7 @@ class Order(NamedTuple):
         until_s: The time at which to stop in any case.
         tolerance_mm: The leaf error above which advancing ends, or within which waiting does.
         rate_mu_s: A cap on the dose rate, to which the whole motion slows.
-        activity, leaf: What to record for each step. An activity of -1 takes the course's.
+        activity, leaf: What to record for each step. An activity of -1 takes the timeline's.
     """
 
     task: int
@@ -92,7 +92,7 @@ class Record(NamedTuple):
 
 @kernel
 def run_loop(
-    course: Course,
+    timeline: Timeline,
     drives: Drives,
     record: Record,
     order: Order,
@@ -101,7 +101,7 @@ def run_loop(
     pause_s: float,
     pause_mu: float,
 ) -> tuple[int, int]:
-    """Tick on from sample `now`; return the last sample and the Outcome.
+    """Tick on from sample `now`; return the last sample and the StopReason.
 
     The loop pauses in the step during which the time reaches `pause_s` or the MU `pause_mu`. That
     step keeps its usual length, so a pause changes no result.
@@ -110,30 +110,30 @@ def run_loop(
     scratch, wanted = np.empty((2, expected.shape[1])), np.empty(actual.shape[1])
     pausing = False
     while True:
-        outcome = _reason_to_stop(course, drives, record, order, now, period_s)
-        if outcome != _GO_ON:
-            return now, outcome
+        stop = _reason_to_stop(timeline, drives, record, order, now, period_s)
+        if stop != _GO_ON:
+            return now, stop
         if pausing:
-            return now, Outcome.PAUSED.value
+            return now, StopReason.PAUSED.value
         if now + 1 == len(time_s):
-            return now, Outcome.RECORD_FULL.value
+            return now, StopReason.RECORD_FULL.value
 
         tick_s = period_s
-        if record.at_rest[now] and not (order.task == Task.ADVANCE.value and course.moves):
+        if record.at_rest[now] and not (order.task == Task.ADVANCE.value and timeline.moves):
             tick_s = max(period_s, _RESTING_STEP_S)
         if time_s[now] + tick_s > order.until_s - _LEAST_STEP_S:
             tick_s = order.until_s - time_s[now]
         if order.task == Task.ADVANCE.value:
-            pace = _allowed_pace(course, drives, record, order, now, period_s, scratch)
-            _advance_set_points(course, record, order, now, tick_s, pace)
+            pace = _allowed_pace(timeline, drives, record, order, now, period_s, scratch)
+            _advance_set_points(timeline, record, order, now, tick_s, pace)
         else:
-            _hold_set_points(course, record, order, now, tick_s)
+            _hold_set_points(timeline, record, order, now, tick_s)
         now += 1
 
         pausing = time_s[now] >= pause_s - SAME_TIME_S or expected[now, MU] >= pause_mu
         if pausing:
             _copy(drives.state, record.earlier_state)
-        caught_up = _delayed_set_points(course, record, now, drives, wanted)
+        caught_up = _delayed_set_points(timeline, record, now, drives, wanted)
         step_s, last_step_s = (
             time_s[now] - time_s[now - 1],
             time_s[now - 1] - time_s[max(now - 2, 0)],
@@ -144,32 +144,32 @@ def run_loop(
 
 @loop_step
 def _reason_to_stop(
-    course: Course, drives: Drives, record: Record, order: Order, now: int, period_s: float
+    timeline: Timeline, drives: Drives, record: Record, order: Order, now: int, period_s: float
 ) -> int:
-    """Return the Outcome at this sample, or `_GO_ON`."""
+    """Return the StopReason at this sample, or `_GO_ON`."""
     expected, actual = record.expected[now], record.actual[now]
     if _is_breach(actual, drives):
-        return Outcome.BREACH.value
+        return StopReason.BREACH.value
     astray = False
     for leaf in range(drives.leaf_count):
         astray |= abs(expected[leaf] - actual[leaf]) > order.tolerance_mm
     advancing = order.task == Task.ADVANCE.value
     if order.task == Task.AWAIT_LEAVES.value and not astray:
-        return Outcome.IN_POSITION.value
+        return StopReason.IN_POSITION.value
     if order.task == Task.AWAIT_HEAVY_AXES.value and _in_place(expected, actual, drives, period_s):
-        return Outcome.IN_POSITION.value
+        return StopReason.IN_POSITION.value
     if record.time_s[now] >= order.until_s - SAME_TIME_S:
-        return Outcome.REACHED.value
-    if advancing and record.progress_s[now] >= course.knot_s[-1] + course.ramp_s:
-        return Outcome.REACHED.value
+        return StopReason.REACHED.value
+    if advancing and record.progress_s[now] >= timeline.knot_s[-1] + timeline.ramp_s:
+        return StopReason.REACHED.value
     if advancing and astray:
-        return Outcome.OUT_OF_TOLERANCE.value
+        return StopReason.OUT_OF_TOLERANCE.value
     return _GO_ON
 
 
 @loop_step
 def _allowed_pace(
-    course: Course,
+    timeline: Timeline,
     drives: Drives,
     record: Record,
     order: Order,
@@ -182,15 +182,15 @@ def _allowed_pace(
     It is below 1 where the dose rate is capped, and while axes gather speed after a hold.
     """
     progress_s, last_pace = record.progress_s[now], record.pace[now]
-    if last_pace == 1 and order.rate_mu_s >= course.top_rate_mu_s:
+    if last_pace == 1 and order.rate_mu_s >= timeline.top_rate_mu_s:
         return 1.0
-    interval = interval_at(course.knot_s, course.ramp_s, progress_s)
-    ahead_s = min(_next_stop_s(course, interval) - progress_s, period_s)
+    interval = interval_at(timeline.knot_s, timeline.ramp_s, progress_s)
+    ahead_s = min(_next_stop_s(timeline, interval) - progress_s, period_s)
     if ahead_s < _LEAST_STEP_S:
         return last_pace if last_pace > 0 else 1 - _LEAST_STEP_S
     here, ahead = scratch[0], scratch[1]
-    set_points(course.knot_s, course.knots, course.ramp_s, progress_s, here)
-    set_points(course.knot_s, course.knots, course.ramp_s, progress_s + ahead_s, ahead)
+    set_points(timeline.knot_s, timeline.knots, timeline.ramp_s, progress_s, here)
+    set_points(timeline.knot_s, timeline.knots, timeline.ramp_s, progress_s + ahead_s, ahead)
     pace = 1.0
     if ahead[MU] - here[MU] > order.rate_mu_s * ahead_s:
         pace = order.rate_mu_s * ahead_s / (ahead[MU] - here[MU])
@@ -210,53 +210,55 @@ def _allowed_pace(
 
 
 @loop_step
-def _next_stop_s(course: Course, interval: int) -> float:
+def _next_stop_s(timeline: Timeline, interval: int) -> float:
     """Return the progress at which an interval ends. No step goes past it."""
-    if interval == len(course.knot_s) - 2:
-        return course.knot_s[-1] + course.ramp_s
-    return course.knot_s[interval + 1] + course.ramp_s / 2
+    if interval == len(timeline.knot_s) - 2:
+        return timeline.knot_s[-1] + timeline.ramp_s
+    return timeline.knot_s[interval + 1] + timeline.ramp_s / 2
 
 
 @loop_step
 def _advance_set_points(
-    course: Course, record: Record, order: Order, now: int, tick_s: float, pace: float
+    timeline: Timeline, record: Record, order: Order, now: int, tick_s: float, pace: float
 ) -> None:
     """Record the set points one tick on, or at the next control point if that comes first."""
     before_s = record.progress_s[now]
-    interval = interval_at(course.knot_s, course.ramp_s, before_s)
-    progress_s, stop_s = before_s + pace * tick_s, _next_stop_s(course, interval)
+    interval = interval_at(timeline.knot_s, timeline.ramp_s, before_s)
+    progress_s, stop_s = before_s + pace * tick_s, _next_stop_s(timeline, interval)
     if progress_s > stop_s - pace * _LEAST_STEP_S:
         progress_s = stop_s
-    _record_set_points(course, record, now + 1, progress_s)
+    _record_set_points(timeline, record, now + 1, progress_s)
     expected = record.expected
     expected[now + 1, MU] = max(expected[now + 1, MU], expected[now, MU])
-    rate_mu_s = min(order.rate_mu_s, course.top_rate_mu_s)
+    rate_mu_s = min(order.rate_mu_s, timeline.top_rate_mu_s)
     dose_s = (expected[now + 1, MU] - expected[now, MU]) / rate_mu_s * (1 - 1e-12)
     record.time_s[now + 1] = record.time_s[now] + max((progress_s - before_s) / pace, dose_s)
     record.pace[now + 1] = pace
     if order.activity >= 0 and pace < 1 and dose_s > 0:
         record.activity[now + 1], record.limiting_leaf[now + 1] = order.activity, order.leaf
     else:
-        record.activity[now + 1] = course.activity[interval]
-        record.limiting_leaf[now + 1] = course.limiting_leaf[interval]
+        record.activity[now + 1] = timeline.activity[interval]
+        record.limiting_leaf[now + 1] = timeline.limiting_leaf[interval]
 
 
 @loop_step
-def _hold_set_points(course: Course, record: Record, order: Order, now: int, tick_s: float) -> None:
+def _hold_set_points(
+    timeline: Timeline, record: Record, order: Order, now: int, tick_s: float
+) -> None:
     """Record a tick without progress or MU."""
     progress_s = record.progress_s[now]
-    _record_set_points(course, record, now + 1, progress_s)
+    _record_set_points(timeline, record, now + 1, progress_s)
     record.expected[now + 1, MU] = record.expected[now, MU]
     record.time_s[now + 1] = record.time_s[now] + tick_s
-    # A course starts from rest by itself, so waiting at its start costs no speed.
+    # A timeline starts from rest by itself, so waiting at its start costs no speed.
     record.pace[now + 1] = 0.0 if progress_s > 0 else 1.0
     record.activity[now + 1], record.limiting_leaf[now + 1] = order.activity, order.leaf
 
 
 @loop_step
-def _record_set_points(course: Course, record: Record, sample: int, progress_s: float) -> None:
+def _record_set_points(timeline: Timeline, record: Record, sample: int, progress_s: float) -> None:
     expected, shift = record.expected[sample], record.shift
-    set_points(course.knot_s, course.knots, course.ramp_s, progress_s, expected)
+    set_points(timeline.knot_s, timeline.knots, timeline.ramp_s, progress_s, expected)
     if len(record.past_shifts):
         for axis in range(len(shift)):
             expected[axis] += shift[axis]
@@ -266,7 +268,7 @@ def _record_set_points(course: Course, record: Record, sample: int, progress_s: 
 
 @loop_step
 def _delayed_set_points(
-    course: Course, record: Record, now: int, drives: Drives, out: Floats
+    timeline: Timeline, record: Record, now: int, drives: Drives, out: Floats
 ) -> bool:
     """Fill `out` with the leaves' set points of a lag ago, and the other axes' of now.
 
@@ -276,17 +278,17 @@ def _delayed_set_points(
     lagging = drives.leaf_count if drives.lag_s > 0 else 0
     caught_up = True
     if lagging:
-        then_s, after, on_course = time_s[now] - drives.lag_s, now, True
+        then_s, after, same_timeline = time_s[now] - drives.lag_s, now, True
         while after > 1 and time_s[after - 1] > then_s:
             after -= 1
-            on_course &= progress_s[after] > 0
+            same_timeline &= progress_s[after] > 0
         before = after - 1
         share = max(then_s - time_s[before], 0.0) / max(time_s[after] - time_s[before], 1e-12)
         progress_then_s = progress_s[before] + share * (progress_s[after] - progress_s[before])
-        # The controller lets the leaves arrive before it begins a course.
-        if not on_course:
+        # The controller lets the leaves arrive before it begins a timeline.
+        if not same_timeline:
             progress_then_s = 0.0
-        set_points(course.knot_s, course.knots, course.ramp_s, progress_then_s, out)
+        set_points(timeline.knot_s, timeline.knots, timeline.ramp_s, progress_then_s, out)
         shifts = record.past_shifts
         if len(shifts):
             for leaf in range(lagging):

@@ -1,4 +1,4 @@
-"""The controller, as a SimPy process: it switches the beam, and leads the axes along the courses.
+"""The controller, as a SimPy process: it switches the beam, and leads the axes along the timelines.
 
 The clock leads. The compiled loop ticks up to the step in which the next scheduled event falls,
 and the controller then sleeps until that step's end. A process that wakes meanwhile reads the
@@ -18,11 +18,11 @@ from mlc_model.delivery import Activity, Episode, Violation
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam
 from simulator.axis_limits import axis_limits
-from simulator.control_loop import IN_PLACE, SAME_TIME_S, Order, Outcome, Task
-from simulator.course import MU, Course
+from simulator.control_loop import IN_PLACE, SAME_TIME_S, Order, StopReason, Task
 from simulator.interlocks import breach, endless_hold
-from simulator.motion import Motion
-from simulator.pacing import plan_courses
+from simulator.motion import SimulatedMotion
+from simulator.pacing import plan_timelines
+from simulator.timeline import MU, Timeline
 
 Result = TypeVar("Result")
 Steps = Generator[simpy.Event, Any, Result]
@@ -49,8 +49,8 @@ class Controller:
     def __init__(self, env: simpy.Environment, beam: Beam, machine: Machine) -> None:
         self.env, self.machine = env, machine
         limits = axis_limits(beam, machine)
-        self._courses = plan_courses(beam, machine, limits)
-        self.motion = Motion(beam, machine, limits, self._courses)
+        self._timelines = plan_timelines(beam, machine, limits)
+        self.motion = SimulatedMotion(beam, machine, limits, self._timelines)
         self.holds: dict[str, Episode] = {}
         self.episodes: list[Episode] = []
         self.interlock: Violation | None = None
@@ -121,28 +121,28 @@ class Controller:
             self.interlock, self.finished = violation, True
 
     def _deliver(self) -> Steps[None]:
-        for course in self._courses:
-            self.motion.begin(course)
-            if course.irradiates:
-                yield from self._irradiate(course)
+        for timeline in self._timelines:
+            self.motion.begin(timeline)
+            if timeline.irradiates:
+                yield from self._irradiate(timeline)
             else:
                 self._beam_on = False
                 yield from self._complete(Order(Task.ADVANCE.value))
-            if course.moves:
+            if timeline.moves:
                 yield from self._wait(self.machine.mlc.lag_s, Activity.TRAVEL)
-            if not course.irradiates and course is not self._courses[-1]:
+            if not timeline.irradiates and timeline is not self._timelines[-1]:
                 yield from self._await_heavy_axes(Activity.TRAVEL)
                 yield from self._await_leaves(self.machine.controller.tolerance_mm)
                 yield from self._wait(self.machine.beam.segment_delay_s, Activity.SEGMENT_DELAY)
         self.finished = True
 
-    def _irradiate(self, course: Course) -> Steps[None]:
+    def _irradiate(self, timeline: Timeline) -> Steps[None]:
         tolerance_mm = self.machine.controller.tolerance_mm
-        while not self.motion.at_end_of_course:
+        while not self.motion.at_end_of_timeline:
             if not self._beam_on or self._must_stop():
-                yield from self._switch_on(course)
-            outcome = yield from self._run(self._advancing(tolerance_mm))
-            if outcome == Outcome.OUT_OF_TOLERANCE:
+                yield from self._switch_on(timeline)
+            stop = yield from self._run(self._advancing(tolerance_mm))
+            if stop == StopReason.OUT_OF_TOLERANCE:
                 yield from self._hold_for_leaves(tolerance_mm / 2)
 
     def _advancing(self, tolerance_mm: float, until_s: float = inf) -> Order:
@@ -158,7 +158,7 @@ class Controller:
     def _must_stop(self) -> bool:
         return self._interruption_s > 0 or self.motion.time_s >= self._off_at_s - SAME_TIME_S
 
-    def _switch_on(self, course: Course) -> Steps[None]:
+    def _switch_on(self, timeline: Timeline) -> Steps[None]:
         """Sit out interruptions and holds, and bring the beam on after its latency."""
         source, was_on = self.machine.beam, self._beam_on
         self._beam_on = False
@@ -173,7 +173,7 @@ class Controller:
                 yield from self._await_release()
                 yield from self._await_return(Activity.GATED)
             else:
-                if course.knots[-1, MU] > course.knots[0, MU]:
+                if timeline.knots[-1, MU] > timeline.knots[0, MU]:
                     yield from self._wait(source.start_latency_s, Activity.LATENCY)
                 if was_on:
                     # After a very short hold, the axes have only begun to overrun by now.
@@ -187,7 +187,7 @@ class Controller:
         """Stop the beam after its latency, and wait until every axis is back in place."""
         off_s = self.motion.time_s + self.machine.beam.stop_latency_s
         while self.motion.time_s < off_s - SAME_TIME_S:
-            if self.motion.at_end_of_course or self._must_stop():
+            if self.motion.at_end_of_timeline or self._must_stop():
                 break
             yield from self._run(self._advancing(inf, off_s))
         self._beam_on = False
@@ -222,7 +222,7 @@ class Controller:
             order = Order(
                 Task.AWAIT_LEAVES.value, until_s, release_mm, inf, Activity.HOLD.value, leaf
             )
-            if (yield from self._complete(order)) == Outcome.IN_POSITION:
+            if (yield from self._complete(order)) == StopReason.IN_POSITION:
                 break
             worst = int(motion.leaf_errors_mm.argmax())
             if motion.leaf_errors_mm[worst] > errors_mm.max() - _LEAST_GAIN_MM:
@@ -240,7 +240,7 @@ class Controller:
         until_s = self.motion.time_s + return_s
         period_s = self.machine.controller.period_s
         order = Order(Task.AWAIT_LEAVES.value, until_s, IN_PLACE, activity=activity.value)
-        while (yield from self._complete(order)) == Outcome.IN_POSITION:
+        while (yield from self._complete(order)) == StopReason.IN_POSITION:
             # A leaf that is only passing its set point would start behind, and at top speed stay so.
             is_still = self.motion.fastest_leaf_mm_s * period_s <= IN_PLACE
             if is_still or self.motion.time_s >= until_s:
@@ -259,25 +259,25 @@ class Controller:
             until_s = self.motion.time_s + duration_s
             yield from self._complete(Order(Task.WAIT.value, until_s, activity=activity.value))
 
-    def _complete(self, order: Order) -> Steps[Outcome]:
+    def _complete(self, order: Order) -> Steps[StopReason]:
         """Carry out an order to its end, whatever other processes do meanwhile."""
-        outcome = Outcome.PAUSED
-        while outcome == Outcome.PAUSED:
-            outcome = yield from self._run(order)
-        return outcome
+        stop = StopReason.PAUSED
+        while stop == StopReason.PAUSED:
+            stop = yield from self._run(order)
+        return stop
 
-    def _run(self, order: Order) -> Steps[Outcome]:
+    def _run(self, order: Order) -> Steps[StopReason]:
         """Carry out an order as far as the next event, and let the clock get there."""
         pause_mu = self._marks[0][0] - _SAME_MU if self._marks else inf
         self._changed = False
-        outcome = self.motion.run(order, float(self.env.peek()), pause_mu)
+        stop = self.motion.run(order, float(self.env.peek()), pause_mu)
         yield from self._sleep_through_step()
         if self._changed:
             # The step may have been cut, so what the loop found at its end no longer holds.
-            return Outcome.PAUSED
-        if outcome == Outcome.BREACH:
+            return StopReason.PAUSED
+        if stop == StopReason.BREACH:
             yield from self._end_with(breach(self.motion))
-        return outcome
+        return stop
 
     def _sleep_through_step(self) -> Steps[None]:
         """Sleep until the last sample's time, and on the way set off the marks that are reached."""

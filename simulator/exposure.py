@@ -24,7 +24,7 @@ _MOST_JAW_BREAKS = 5
 """Each cross jaw can pass each side of a strip, and the two can pass each other."""
 
 
-class Motion(NamedTuple):
+class BeamOnMotion(NamedTuple):
     """The positions of a beam's axes while it is on. A step leads from each point to the next.
 
     Attributes:
@@ -79,7 +79,7 @@ class _Side(NamedTuple):
 
 
 def strip_exposures(
-    motion: Motion, parts: int, strips: Strips, edges_mm: Floats, tip_offset_mm: float
+    motion: BeamOnMotion, parts: int, strips: Strips, edges_mm: Floats, tip_offset_mm: float
 ) -> Floats:
     """Return the mean MU as `[part, strip, pixel]`, with each leaf drawn back by the offset."""
     cell_edges = np.concatenate(([-_FAR_MM], edges_mm, [_FAR_MM]))
@@ -105,7 +105,7 @@ def add_to_pixels(
 
 @kernel
 def _integrate(
-    motion: Motion,
+    motion: BeamOnMotion,
     strips: Strips,
     left: _Side,
     right: _Side,
@@ -140,7 +140,7 @@ def _follow_leaders(tips: Floats, side: _Side) -> None:
 
 @kernel_step
 def _book_strip(
-    motion: Motion,
+    motion: BeamOnMotion,
     low: float,
     high: float,
     left: _Side,
@@ -170,7 +170,7 @@ def _book_strip(
 
 @kernel_step
 def _book_in_pieces(
-    motion: Motion,
+    motion: BeamOnMotion,
     step: int,
     low: float,
     high: float,

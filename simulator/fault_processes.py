@@ -11,6 +11,7 @@ import numpy as np
 
 from mlc_model.arrays import Floats, Ints
 from mlc_model.compiled import kernel
+from mlc_model.openings import pair_openings
 from mlc_model.plan import STILL_MM, Beam
 from simulator.controller import Steps
 from simulator.faults import Fault
@@ -114,10 +115,8 @@ def _affected_leaves(fault: Fault, beam: Beam, random: np.random.Generator) -> I
 
 def _working_leaves(beam: Beam, layer_number: int, bank: Ints) -> Ints:
     """Return the bank's leaves that move in the open field; failing any, those in it, or all."""
-    layer, axes = beam.layers[layer_number - 1], beam.axes()
-    lower_jaw, upper_jaw = axes[:, beam.layout.jaws_across].T
-    in_view = (layer.edges_mm[1:] > lower_jaw.min()) & (layer.edges_mm[:-1] < upper_jaw.max())
-    opened = in_view & (layer.right_mm > layer.left_mm).any(axis=0)
+    axes = beam.axes()
+    opened = pair_openings(beam, layer_number - 1, axes).is_open().any(axis=0)
     moving = opened & (np.ptp(axes[:, bank], axis=0) > STILL_MM)
     if moving.any():
         return bank[moving]

@@ -1,12 +1,12 @@
 """The fluence that a motion produces, through jaws, every MLC layer and the head's physics."""
 
-from numbers import Real
 from typing import Self
 
 import numpy as np
 
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
+from mlc_model.arguments import checked_number
 from mlc_model.arrays import Floats
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.errors import InputError
@@ -15,8 +15,6 @@ from mlc_model.leaf_physics import LeafPhysics
 from mlc_model.limits import MAX_PIXELS
 from mlc_model.plan import Beam, Plan
 from simulator.aperture import Aperture, Box
-
-_FIXED_GANTRY_DEG = 1.0
 
 __all__ = ["OPAQUE", "Aperture", "Box", "Head", "enclosing", "pixel_grid", "plan_fluence"]
 
@@ -72,11 +70,12 @@ def plan_fluence(
             f"plan_fluence takes a Beam, not a {type(beam).__name__}; pass plan.beams[0] "
             "or delivery.beams[0].actual"
         )
+    pixel_mm = _checked_pixel_mm(pixel_mm)
     head = Head.of(None if machine is None else load_machine(machine), beam)
     aperture = Aperture(beam)
     x_edges, y_edges = pixel_grid(aperture.box(head), pixel_mm)
     values = aperture.fluence(x_edges, y_edges, head)
-    turns = np.ptp(beam.gantry_deg) > _FIXED_GANTRY_DEG or beam.collimator_path_deg is not None
+    turns = beam.is_arc or beam.collimator_path_deg is not None
     return FluenceMap(
         values,
         x_edges,
@@ -103,10 +102,13 @@ def enclosing(boxes: list[Box], margin_mm: float = 0.0) -> Box:
 
 def pixel_grid(box: Box, pixel_mm: float) -> tuple[Floats, Floats]:
     """Return x and y edges at whole multiples of the pixel size that cover the box."""
-    if not isinstance(pixel_mm, Real) or not 0.01 <= float(pixel_mm) <= 1000:
-        raise InputError(f"the pixel size is {pixel_mm!r} mm; give one from 0.01 to 1000 mm")
+    pixel_mm = _checked_pixel_mm(pixel_mm)
     first = np.floor(np.array(box[::2]) / pixel_mm + 1e-9)
     last = np.maximum(first + 1, np.ceil(np.array(box[1::2]) / pixel_mm - 1e-9))
     if np.prod(last - first) > MAX_PIXELS:
         raise InputError(f"pixels of {pixel_mm} mm give over {MAX_PIXELS} of them; use larger ones")
     return np.arange(first[0], last[0] + 1) * pixel_mm, np.arange(first[1], last[1] + 1) * pixel_mm
+
+
+def _checked_pixel_mm(pixel_mm: object) -> float:
+    return checked_number(pixel_mm, "the pixel size in mm", 0.01, 1000)

@@ -1,10 +1,10 @@
-"""Slowing a course where a heavy axis (a jaw, the gantry, the collimator, the couch) changes speed.
+"""Slowing a timeline where a heavy axis (a jaw, the gantry, the collimator, the couch) changes speed.
 
 A plan's motion has corners, which no axis can follow exactly. So each heavy axis's path is first
 rounded, by no more than its path tolerance. The whole delivery, dose rate and leaves too, is then
 slowed just enough to keep that path within the axis's acceleration.
 
-Let s be the time that the course would take without inertia, q(s) an axis's rounded path, and
+Let s be the time that the timeline would take without inertia, q(s) an axis's rounded path, and
 x = (ds/dt)^2, which is at most 1. The axis accelerates at
 
     q'(s) x'(s) / 2 + q''(s) x(s).                                              (1)
@@ -20,7 +20,7 @@ from mlc_model.arrays import Bools, Floats, Ints
 from mlc_model.compiled import kernel
 from mlc_model.delivery import Activity
 from simulator.axis_limits import AxisLimits
-from simulator.course import MU, Course
+from simulator.timeline import MU, Timeline
 
 _WIDEST_ROUNDING_S = 3.0
 _COARSEST_GRID_S = 0.02
@@ -39,7 +39,7 @@ class _Path(NamedTuple):
     bend: Floats
 
     def at(self, at_s: Floats) -> Floats:
-        """Return q, as a cubic. Straight pieces would show as jerks where the course is slowed."""
+        """Return q, as a cubic. Straight pieces would show as jerks where the timeline is slowed."""
         piece = _pieces(self.at_s, at_s)
         length_s = np.diff(self.at_s)[piece]
         done = (at_s - self.at_s[piece]) / length_s
@@ -53,22 +53,22 @@ class _Path(NamedTuple):
         return np.diff(self.position)[piece] / np.diff(self.at_s)[piece]
 
 
-def with_inertia(course: Course, limits: AxisLimits, period_s: float) -> Course:
-    """Return the course slowed for its heavy axes, with a knot at every tick where it bends."""
-    if not course.moves:
-        return course
+def with_inertia(timeline: Timeline, limits: AxisLimits, period_s: float) -> Timeline:
+    """Return the timeline slowed for its heavy axes, with a knot at every tick where it bends."""
+    if not timeline.moves:
+        return timeline
     others = slice(limits.leaf_count, MU)
-    moves = (course.knots[:, others] != course.knots[0, others]).any(axis=0)
+    moves = (timeline.knots[:, others] != timeline.knots[0, others]).any(axis=0)
     has_inertia = limits.acceleration[limits.leaf_count :] < np.inf
     heavy = (limits.leaf_count + np.flatnonzero(moves & has_inertia)).tolist()
-    if not heavy or course.knot_s[-1] < 4 * _SAME_TIME_S:
-        return course
+    if not heavy or timeline.knot_s[-1] < 4 * _SAME_TIME_S:
+        return timeline
     acceleration = limits.acceleration[heavy]
-    grid_s, paths = _rounded_paths(course, heavy, limits)
+    grid_s, paths = _rounded_paths(timeline, heavy, limits)
 
     ramps_s = _end_ramps_s(paths, acceleration)
-    ramp_ends_s = np.array([ramps_s[0], course.knot_s[-1] - ramps_s[1]])
-    node_s = _merged(_merged(course.knot_s, ramp_ends_s, _SAME_TIME_S), grid_s, _SAME_TIME_S)
+    ramp_ends_s = np.array([ramps_s[0], timeline.knot_s[-1] - ramps_s[1]])
+    node_s = _merged(_merged(timeline.knot_s, ramp_ends_s, _SAME_TIME_S), grid_s, _SAME_TIME_S)
 
     middle_s = (node_s[:-1] + node_s[1:]) / 2
     velocity = np.column_stack([path.velocity(middle_s) for path in paths])
@@ -79,23 +79,25 @@ def with_inertia(course: Course, limits: AxisLimits, period_s: float) -> Course:
 
     pace = np.sqrt(pace_squared)
     bent = (pace < 1) | (np.abs(bend) > _STRAIGHT).any(axis=1)
-    knot_s, at_s = _new_knots(course.knot_s, node_s, pace, bent[:-1] | bent[1:], period_s)
-    knots = _knots_at(course, at_s)
+    knot_s, at_s = _new_knots(timeline.knot_s, node_s, pace, bent[:-1] | bent[1:], period_s)
+    knots = _knots_at(timeline, at_s)
     for column, path in zip(heavy, paths, strict=True):
         knots[1:-1, column] = path.at(at_s[1:-1])
 
     halfway_s = (at_s[:-1] + at_s[1:]) / 2
-    interval, cell = _pieces(course.knot_s, halfway_s), _pieces(node_s, halfway_s)
+    interval, cell = _pieces(timeline.knot_s, halfway_s), _pieces(node_s, halfway_s)
     slowest = np.where(pace[cell] < pace[cell + 1], cell, cell + 1)
     slowed = (pace[slowest] < 0.99) & (np.diff(knots[:, MU]) > 0)
     held_back_by = limits.activity[heavy][limiter[slowest]]
-    activity = np.where(slowed, held_back_by, course.activity[interval])
-    return course._replace(
+    activity = np.where(slowed, held_back_by, timeline.activity[interval])
+    return timeline._replace(
         knot_s=knot_s,
         knots=knots,
         activity=activity,
-        limiting_leaf=np.where(activity == Activity.LEAF_SPEED, course.limiting_leaf[interval], -1),
-        heading_for=course.heading_for[interval],
+        limiting_leaf=np.where(
+            activity == Activity.LEAF_SPEED, timeline.limiting_leaf[interval], -1
+        ),
+        heading_for=timeline.heading_for[interval],
     )
 
 
@@ -108,31 +110,31 @@ def _end_ramps_s(paths: list[_Path], acceleration: Floats) -> Floats:
 
 
 def _rounded_paths(
-    course: Course, columns: list[int], limits: AxisLimits
+    timeline: Timeline, columns: list[int], limits: AxisLimits
 ) -> tuple[Floats, list[_Path]]:
-    """Return an even grid over the course, and the rounded path of each of these axes."""
-    widths_s = [_rounding_s(course, column, limits) for column in columns]
+    """Return an even grid over the timeline, and the rounded path of each of these axes."""
+    widths_s = [_rounding_s(timeline, column, limits) for column in columns]
     step_s = min([_COARSEST_GRID_S, *(w / _NODES_IN_A_ROUNDING for w in widths_s if w)])
-    cells = int(min(np.ceil(course.knot_s[-1] / step_s), _MOST_NODES))
-    grid_s, step_s = np.linspace(0, course.knot_s[-1], cells + 1), course.knot_s[-1] / cells
+    cells = int(min(np.ceil(timeline.knot_s[-1] / step_s), _MOST_NODES))
+    grid_s, step_s = np.linspace(0, timeline.knot_s[-1], cells + 1), timeline.knot_s[-1] / cells
     paths = []
     for column, width_s in zip(columns, widths_s, strict=True):
-        planned = course.knots[:, column]
+        planned = timeline.knots[:, column]
         if not width_s:
-            paths.append(_Path(course.knot_s, planned, np.zeros(len(planned))))
+            paths.append(_Path(timeline.knot_s, planned, np.zeros(len(planned))))
             continue
         reach = int(np.clip(width_s / step_s + 1e-9, 1, cells))
         weights = (reach - np.abs(np.arange(1 - reach, reach))) / reach**2
         # Mirroring the path through each end keeps that end in place. The mean is taken of the
         # distance from the start, so that an axis which waits there does so exactly.
-        moved = np.interp(grid_s, course.knot_s, planned - planned[0])
+        moved = np.interp(grid_s, timeline.knot_s, planned - planned[0])
         mirrored = np.pad(moved, reach, mode="reflect", reflect_type="odd")
         rounded = np.convolve(mirrored, weights, mode="valid")
         paths.append(_Path(grid_s, planned[0] + rounded[1:-1], np.diff(rounded, 2) / step_s**2))
     return grid_s, paths
 
 
-def _rounding_s(course: Course, column: int, limits: AxisLimits) -> float:
+def _rounding_s(timeline: Timeline, column: int, limits: AxisLimits) -> float:
     """Return the half-width of the triangular mean that rounds an axis's path, or 0 for none.
 
     Such a mean of half-width w moves a path whose speed is at most v by at most v w / 3, and
@@ -141,9 +143,9 @@ def _rounding_s(course: Course, column: int, limits: AxisLimits) -> float:
     tolerance = limits.path_tolerance[column]
     if tolerance == np.inf:
         return 0.0
-    speed = (limits.speed if course.irradiates else limits.beam_off_speed)[column]
+    speed = (limits.speed if timeline.irradiates else limits.beam_off_speed)[column]
     if speed == np.inf:
-        speed = np.abs(np.diff(course.knots[:, column]) / np.diff(course.knot_s)).max()
+        speed = np.abs(np.diff(timeline.knots[:, column]) / np.diff(timeline.knot_s)).max()
     return float(min(2.9 * tolerance / speed, _WIDEST_ROUNDING_S))
 
 
@@ -208,14 +210,14 @@ def _new_knots(
     return new_s, at_s
 
 
-def _knots_at(course: Course, at_s: Floats) -> Floats:
-    """Return the course's columns at these values of s, from its first knot to its last."""
-    interval = _pieces(course.knot_s, at_s)
-    share = (at_s - course.knot_s[interval]) / np.diff(course.knot_s)[interval]
-    knots = np.diff(course.knots, axis=0)[interval]
+def _knots_at(timeline: Timeline, at_s: Floats) -> Floats:
+    """Return the timeline's columns at these values of s, from its first knot to its last."""
+    interval = _pieces(timeline.knot_s, at_s)
+    share = (at_s - timeline.knot_s[interval]) / np.diff(timeline.knot_s)[interval]
+    knots = np.diff(timeline.knots, axis=0)[interval]
     knots *= share[:, None]
-    knots += course.knots[interval]
-    knots[-1] = course.knots[-1]
+    knots += timeline.knots[interval]
+    knots[-1] = timeline.knots[-1]
     return knots
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from mlc_model.delivery import Violation
 from mlc_model.leaf_names import leaf_name
 from mlc_model.plan import POSITION_SLACK_MM
-from simulator.motion import Motion
+from simulator.motion import SimulatedMotion
 
 
-def breach(motion: Motion) -> Violation:
+def breach(motion: SimulatedMotion) -> Violation:
     """Describe the first leaves that collided or, if none did, the first that left its range."""
     position, drives = motion.position, motion.drives
     name = partial(leaf_name, motion.beam, maker=motion.machine.maker)
@@ -26,7 +26,7 @@ def breach(motion: Motion) -> Violation:
     return interlock(motion, cause, leaf, value, limit)
 
 
-def endless_hold(motion: Motion, axis: int) -> Violation:
+def endless_hold(motion: SimulatedMotion, axis: int) -> Violation:
     """Describe a leaf that does not come into tolerance."""
     controller, error = motion.machine.controller, float(motion.leaf_errors_mm[axis])
     name = leaf_name(motion.beam, axis, motion.machine.maker)
@@ -38,7 +38,7 @@ def endless_hold(motion: Motion, axis: int) -> Violation:
 
 
 def interlock(
-    motion: Motion,
+    motion: SimulatedMotion,
     cause: str,
     axis: int | None = None,
     value: float | None = None,

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf, isnan
-from numbers import Integral, Real
+from math import inf, isinf, isnan
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import simpy
 from numpy.typing import ArrayLike
 
 from machine_profiles.machine import Machine
+from mlc_model.arguments import checked_number, checked_whole
 from mlc_model.arrays import Floats, Ints, frozen
 from mlc_model.delivery import BeamDelivery, Episode
 from mlc_model.errors import InputError
@@ -18,9 +18,9 @@ from mlc_model.limits import MAX_POSITION_MM
 from mlc_model.plan import Beam, Leaf
 from simulator.control_loop import SAME_TIME_S
 from simulator.controller import Controller
-from simulator.course import MU
 from simulator.interlocks import interlock
 from simulator.pose import Pose, jaw_columns
+from simulator.timeline import MU
 
 Displacement = Callable[[Floats, Floats], ArrayLike]
 """From `time_s[sample]` and the encoders' `tips_mm[sample, leaf]` to where the tips really are."""
@@ -127,9 +127,10 @@ class Linac:
         """
         if bank not in (None, "left", "right"):
             raise InputError(f"the bank is {bank!r}; give 'left' or 'right'")
-        for name, number in (("pair", pair), ("layer", layer)):
-            if number is not None and not (isinstance(number, Integral) and number >= 1):
-                raise InputError(f"the {name} is {number!r}; give a whole number, counting from 1")
+        if pair is not None:
+            pair = checked_whole(pair, "the pair, counting from 1,", 1, lenient=True)
+        if layer is not None:
+            layer = checked_whole(layer, "the layer, counting from 1,", 1, lenient=True)
         layers = list(range(1, len(self.beam.layers) + 1))
         if layer is not None or pair is not None:
             layers = [layer or 1]
@@ -303,14 +304,10 @@ class Linac:
 
 
 def _number(value: object, name: str, lowest: float, highest: float = inf) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not lowest <= float(value) <= highest
-    ):
-        bounds = f"of {lowest:g} or more" if highest == inf else f"from {lowest:g} to {highest:g}"
-        raise InputError(f"{name} is {value!r:.60}; give a number {bounds}")
-    return float(value)
+    """Return a checked number, which may be infinite where a bound is."""
+    if isinstance(value, float) and isinf(value) and lowest <= value <= highest:
+        return value
+    return checked_number(value, name, lowest, highest)
 
 
 def _text(value: object, name: str) -> str:

@@ -7,9 +7,9 @@ from mlc_model.arrays import Floats
 from mlc_model.plan import Beam
 from simulator.axis_limits import axis_limits
 from simulator.control_loop import Order, Task
-from simulator.course import Course
-from simulator.motion import Motion
+from simulator.motion import SimulatedMotion
 from simulator.servo import LEFT, RIGHT
+from simulator.timeline import Timeline
 
 
 def followed(expected: Beam, machine: Machine) -> Floats:
@@ -26,7 +26,7 @@ def followed(expected: Beam, machine: Machine) -> Floats:
     dark_moves_mm = np.abs(knots[dark + 1, layout.leaves] - knots[dark, layout.leaves])
     reach_mm = machine.mlc.max_speed_mm_s * np.diff(time_s)[dark, None]
     steps = np.zeros(len(time_s) - 1, np.int64)
-    course = Course(
+    timeline = Timeline(
         knot_s=time_s,
         knots=knots,
         ramp_s=0.0,
@@ -37,7 +37,7 @@ def followed(expected: Beam, machine: Machine) -> Floats:
         limiting_leaf=steps,
         heading_for=steps,
     )
-    motion = Motion(expected, machine, limits, [course])
+    motion = SimulatedMotion(expected, machine, limits, [timeline])
     motion.drives.lowest[:], motion.drives.highest[:] = -np.inf, np.inf
     crossed = knots[:, motion.drives.opposed[:, LEFT]] > knots[:, motion.drives.opposed[:, RIGHT]]
     motion.drives = motion.drives._replace(opposed=motion.drives.opposed[~crossed.any(axis=0)])

@@ -7,16 +7,16 @@ from mlc_model.arrays import Floats, Ints
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.plan import Beam
 from simulator.axis_limits import AxisLimits, opposed_leaves, travel_range
-from simulator.control_loop import SAME_TIME_S, Order, Outcome, Record, run_loop
-from simulator.course import MU, Course, interval_at
+from simulator.control_loop import SAME_TIME_S, Order, Record, StopReason, run_loop
 from simulator.pacing import require_finite_run
 from simulator.servo import STATE_ROWS, TARGET, VELOCITY, Drives
+from simulator.timeline import MU, Timeline, interval_at
 
 _BY_SAMPLE = Record._fields[Record._fields.index("time_s") :]
 
 
-class Motion:
-    """Runs the control loop along a beam's courses, and keeps its samples.
+class SimulatedMotion:
+    """Runs the control loop along a beam's timelines, and keeps its samples.
 
     Everything moves linearly between two samples. The last step may still be under way on the
     clock: it can be read at any time within it, and `cut` ends it early.
@@ -26,7 +26,7 @@ class Motion:
     """
 
     def __init__(
-        self, beam: Beam, machine: Machine, limits: AxisLimits, courses: list[Course]
+        self, beam: Beam, machine: Machine, limits: AxisLimits, timelines: list[Timeline]
     ) -> None:
         self.beam, self.machine, self._limits = beam, machine, limits
         self._speed_cap = np.full(len(limits.speed), np.inf)
@@ -35,15 +35,15 @@ class Motion:
         self.drives = _drives(beam, machine, limits)
         self.now = 0
 
-        moving_s = sum(course.duration_s for course in courses if course.moves)
-        knots = sum(len(course.knots) for course in courses)
-        size = int(moving_s / machine.controller.period_s) + 20 * len(courses) + knots + 200
+        moving_s = sum(timeline.duration_s for timeline in timelines if timeline.moves)
+        knots = sum(len(timeline.knots) for timeline in timelines)
+        size = int(moving_s / machine.controller.period_s) + 20 * len(timelines) + knots + 200
         self.record = _empty_record(size, len(limits.speed))
-        start = courses[0].knots[0]
+        start = timelines[0].knots[0]
         self.record.time_s[0] = 0.0
         self.record.expected[0] = start
         self.record.actual[0] = self.drives.state[TARGET] = start[:MU]
-        self.begin(courses[0])
+        self.begin(timelines[0])
 
     @property
     def time_s(self) -> float:
@@ -61,9 +61,9 @@ class Motion:
         return self.record.actual[self.now]
 
     @property
-    def at_end_of_course(self) -> bool:
-        """Whether the set points have reached the course's last knot."""
-        return bool(self.record.progress_s[self.now] >= self._course_s)
+    def at_end_of_timeline(self) -> bool:
+        """Whether the set points have reached the timeline's last knot."""
+        return bool(self.record.progress_s[self.now] >= self._timeline_s)
 
     @property
     def giving_mu(self) -> bool:
@@ -73,8 +73,8 @@ class Motion:
     @property
     def control_point(self) -> int:
         """The control point that the machine stands at or is heading for."""
-        course, progress_s = self._course, float(self.record.progress_s[self.now])
-        point = int(course.heading_for[interval_at(course.knot_s, course.ramp_s, progress_s)])
+        timeline, progress_s = self._timeline, float(self.record.progress_s[self.now])
+        point = int(timeline.heading_for[interval_at(timeline.knot_s, timeline.ramp_s, progress_s)])
         if progress_s == 0:
             point -= 1
         return min(point, len(self.beam.mu) - 1)
@@ -104,9 +104,9 @@ class Motion:
         step = slice(max(self.now - 1, 0), self.now + 1)
         return float(np.interp(mu, self.record.expected[step, MU], self.record.time_s[step]))
 
-    def begin(self, course: Course) -> None:
-        """Start on the next course."""
-        self._course, self._course_s = course, course.duration_s
+    def begin(self, timeline: Timeline) -> None:
+        """Start on the next timeline."""
+        self._timeline, self._timeline_s = timeline, timeline.duration_s
         self.record.progress_s[self.now] = 0.0
         self.record.pace[self.now] = 1.0
         self.record.at_rest[self.now] = False
@@ -128,21 +128,28 @@ class Motion:
         self.drives.highest[axes] = np.minimum(usual_highest[axes], highest)
 
     def shift_set_points(self, axes: Ints | slice, shift: Floats) -> None:
-        """Put these axes' set points this far from the course's, from the next sample on."""
+        """Put these axes' set points this far from the timeline's, from the next sample on."""
         if not len(self.record.past_shifts):
             self.record = self.record._replace(past_shifts=np.zeros(self.record.actual.shape))
         self.record.shift[axes] = shift
 
-    def run(self, order: Order, pause_s: float = np.inf, pause_mu: float = np.inf) -> Outcome:
+    def run(self, order: Order, pause_s: float = np.inf, pause_mu: float = np.inf) -> StopReason:
         """Carry out an order, as `run_loop` does."""
         period_s = self.machine.controller.period_s
         while True:
-            self.now, outcome = run_loop(
-                self._course, self.drives, self.record, order, self.now, period_s, pause_s, pause_mu
+            self.now, stop = run_loop(
+                self._timeline,
+                self.drives,
+                self.record,
+                order,
+                self.now,
+                period_s,
+                pause_s,
+                pause_mu,
             )
             require_finite_run(self.time_s, self.now)
-            if outcome != Outcome.RECORD_FULL:
-                return Outcome(outcome)
+            if stop != StopReason.RECORD_FULL:
+                return StopReason(stop)
             self.record = _doubled(self.record)
 
     def cut(self, time_s: float) -> None:
@@ -209,7 +216,7 @@ class Motion:
         velocity[:] = possible
 
     def _set_speeds(self) -> None:
-        speed = self._limits.speed if self._course.irradiates else self._limits.beam_off_speed
+        speed = self._limits.speed if self._timeline.irradiates else self._limits.beam_off_speed
         np.minimum(speed * self._catch_up_factor, self._speed_cap, out=self.drives.speed)
 
     def _share_of_step(self, time_s: float) -> float:

@@ -1,4 +1,4 @@
-"""The controller's look-ahead: a beam cut into courses, each timed so that every axis keeps up."""
+"""The controller's look-ahead: a beam cut into timelines, each timed so that every axis keeps up."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from mlc_model.limits import MAX_BEAM_STEPS, MAX_BEAM_TIME_S
 from mlc_model.plan import STILL_MM, Beam
 from simulator.axis_limits import AxisLimits
 from simulator.carriage_moves import carriage_times_s
-from simulator.course import MU, Course
 from simulator.inertia import with_inertia
+from simulator.timeline import MU, Timeline
 
 _SHORTEST_S = 1e-11
 """The time of an interval in which nothing happens, so that knots keep their order."""
@@ -31,8 +31,8 @@ class _Stretch(NamedTuple):
     irradiates: bool
 
 
-def plan_courses(beam: Beam, machine: Machine, limits: AxisLimits) -> list[Course]:
-    """Return the beam's courses in order.
+def plan_timelines(beam: Beam, machine: Machine, limits: AxisLimits) -> list[Timeline]:
+    """Return the beam's timelines in order.
 
     A beam that stops late has given MU that belong to the next segment. That segment is the
     shorter for it and may vanish; the beam's total MU stands.
@@ -60,10 +60,10 @@ def plan_courses(beam: Beam, machine: Machine, limits: AxisLimits) -> list[Cours
             stretches.append(_Stretch(last, overshoot, rates[-1:], np.zeros(1), True))
 
     period_s = machine.controller.period_s
-    courses = [_quickest_course(stretch, machine, limits) for stretch in stretches]
-    moving_s = sum(course.duration_s for course in courses if course.moves)
-    require_finite_run(sum(course.duration_s for course in courses), moving_s / period_s)
-    return [with_inertia(course, limits, period_s) for course in courses]
+    timelines = [_quickest_timeline(stretch, machine, limits) for stretch in stretches]
+    moving_s = sum(timeline.duration_s for timeline in timelines if timeline.moves)
+    require_finite_run(sum(timeline.duration_s for timeline in timelines), moving_s / period_s)
+    return [with_inertia(timeline, limits, period_s) for timeline in timelines]
 
 
 def require_finite_run(time_s: float, steps: float) -> None:
@@ -90,30 +90,30 @@ def _planned_stops(beam: Beam) -> Bools:
     return stops & (np.abs(np.diff(beam.gantry_deg)) <= STILL_MM)
 
 
-def _quickest_course(stretch: _Stretch, machine: Machine, limits: AxisLimits) -> Course:
+def _quickest_timeline(stretch: _Stretch, machine: Machine, limits: AxisLimits) -> Timeline:
     """Time a stretch at top speed or, if its leaf moves are too short to reach that, at less."""
     speed = limits.speed if stretch.irradiates else limits.beam_off_speed
-    course, leaf_paced_s = _course_at(speed, stretch, machine, limits)
-    if not 0 < leaf_paced_s < course.ramp_s:
-        return course
+    timeline, leaf_paced_s = _timeline_at(speed, stretch, machine, limits)
+    if not 0 < leaf_paced_s < timeline.ramp_s:
+        return timeline
     # Slowing the leaves by a factor f makes the time f * leaf_paced_s + ramp_s / f, which is
     # least where the two terms are equal. For one move of d, that is 2 sqrt(d / a).
     slower = speed.copy()
-    slower[: limits.leaf_count] *= np.sqrt(leaf_paced_s / course.ramp_s)
-    gentler, _ = _course_at(slower, stretch, machine, limits)
-    return gentler if gentler.duration_s < course.duration_s else course
+    slower[: limits.leaf_count] *= np.sqrt(leaf_paced_s / timeline.ramp_s)
+    gentler, _ = _timeline_at(slower, stretch, machine, limits)
+    return gentler if gentler.duration_s < timeline.duration_s else timeline
 
 
-def _course_at(
+def _timeline_at(
     speed: Floats, stretch: _Stretch, machine: Machine, limits: AxisLimits
-) -> tuple[Course, float]:
-    """Return the course at these top speeds, and for how long a leaf sets its pace."""
+) -> tuple[Timeline, float]:
+    """Return the timeline at these top speeds, and for how long a leaf sets its pace."""
     intervals = len(stretch.knots) - 1
     knot_s = np.zeros(intervals + 1)
     activity, leaf = np.empty((2, intervals), np.int64)
     moves, leaf_paced_s = _time_intervals(stretch, speed, limits.activity, knot_s, activity, leaf)
     swing_mm_s = _widest_swing(knot_s, stretch.knots, limits.leaf_count) if moves else 0.0
-    course = Course(
+    timeline = Timeline(
         knot_s=knot_s,
         knots=stretch.knots,
         ramp_s=swing_mm_s / machine.mlc.max_acceleration_mm_s2,
@@ -124,7 +124,7 @@ def _course_at(
         limiting_leaf=leaf,
         heading_for=np.arange(intervals) + (stretch.first_point + 1),
     )
-    return course, leaf_paced_s
+    return timeline, leaf_paced_s
 
 
 @kernel

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterable
-from numbers import Integral
 
 from machine_profiles.lookup import MachineLike, load_machine
 from mlc_io.files import PathLike
+from mlc_model.arguments import checked_whole
 from mlc_model.delivery import Delivery
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam, Plan
@@ -54,8 +54,7 @@ def simulate(
     """
     plan, machine = _as_plan(plan), load_machine(machine)
     parsed_faults, own_processes = parse_faults(faults), parse_processes(processes)
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise InputError(f"the seed is {seed!r}; give a whole number of 0 or more")
+    seed = checked_whole(seed, "the seed", 0, 2**63 - 1, lenient=True)
     beams = [mounted(beam, machine) for beam in plan.beams]
     delivered = []
     for beam in beams:
@@ -71,6 +70,7 @@ def simulate(
         machine,
         between_beams_s=between_beams_s(beams, machine),
         notes=plan.notes,
+        plan=plan,
     )
 
 

@@ -91,3 +91,20 @@ def test_a_guessed_code_page_is_not_guessed_silently(tmp_path):
     (tmp_path / "a.toml").write_bytes('description = "Süd"'.encode("cp1252"))
     with pytest.warns(UserWarning, match="save it as UTF-8"):
         load_machine(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    "widths", ["14x5, 32x2,5, 14x5", "14x5,32x2,5,14x5", "80x2,5", "5, 2,5, 2,5, 5", "10x0,5"]
+)
+def test_a_decimal_comma_in_the_leaf_widths_is_refused(widths):
+    with pytest.raises(mlcsim.InputError, match="decimal comma"):
+        mlcsim.load_machine("ideal", {"mlc.leaf_widths_mm": widths})
+
+
+@pytest.mark.parametrize(
+    ("widths", "pairs"),
+    [("65,27x10,65", 29), ("65, 27x10,65", 29), ("10,5,5", 3), ("32x2, 5", 33), ("2x2.5,4x5", 6)],
+)
+def test_commas_without_spaces_still_part_leaf_widths(widths, pairs):
+    (edges,) = mlcsim.load_machine("ideal", {"mlc.leaf_widths_mm": widths}).mlc.layer_edges_mm
+    assert len(edges) == pairs + 1

@@ -84,12 +84,31 @@ def test_a_late_stop_moves_mu_from_the_last_segment_to_the_first():
     assert delivered.ravel() == pytest.approx([5.62, 0, 5, 4.38])
 
 
-def test_an_interlock_during_a_beam_off_move_keeps_what_was_delivered():
-    left = [[0, 0], [0, 0], [0, 40], [0, 40]]
-    report = replay(beam([0, 10, 10, 30], left, np.add(left, 10)), "ideal-icc")
+@pytest.mark.parametrize(("moving", "still"), [(2, 1), (1, 2)])
+def test_an_interlock_during_a_beam_off_move_keeps_what_was_delivered(moving, still):
+    """A left leaf may run into the right leaf of the pair below it, or of the pair above."""
+    left = np.zeros((4, 2))
+    left[2:, moving - 1] = 40
+    report = replay(beam([0, 10, 10, 30], left, left + 10), "ideal-icc")
     assert rules(report) == {"icc", "interlock"}
     assert report.beams[0].delivered_mu == 10
-    assert report.beams[0].delivery.actual.layers[0].left_mm[-1, 1] < 11
+    delivery = report.beams[0].delivery
+    assert delivery.actual.layers[0].left_mm[-1, moving - 1] < 11
+    assert delivery.interlock.leaf == moving
+    assert f"past right leaf {still}" in delivery.interlock.message
+
+
+def test_a_seed_and_a_pixel_size_may_be_any_kind_of_number():
+    plan, noise = mlcsim.Plan([TWO_SEGMENTS]), [{"kind": "noise", "mm": 0.1}]
+    one, also_one, two = (
+        mlcsim.simulate(plan, "ideal", noise, seed).beams[0].actual.axes()
+        for seed in (1, 1.0, np.array(2))
+    )
+    assert np.array_equal(one, also_one) and not np.array_equal(one, two)
+    plain, wrapped = (mlcsim.plan_fluence(TWO_SEGMENTS, size) for size in (2, np.array(2.0)))
+    assert np.array_equal(plain.values, wrapped.values)
+    with pytest.raises(mlcsim.InputError, match=r"seed is 1\.5"):
+        mlcsim.simulate(plan, "ideal", seed=1.5)
 
 
 @pytest.mark.parametrize(

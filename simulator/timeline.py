@@ -1,4 +1,4 @@
-"""A course: a timed run of control points, and the set points along it."""
+"""A timeline: a timed run of control points, and the set points along it."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,14 @@ MU = -1
 """The column of the MU in knots and set points. It follows those of `Beam.all_axes`."""
 
 
-class Course(NamedTuple):
+class Timeline(NamedTuple):
     """A run of control points that is delivered, or travelled, without a planned stop.
 
     Set points are the mean of the motion between the knots over the last `ramp_s`. A mean turns
     each change of speed into a ramp within the leaves' acceleration. It is also one mix of legal
     apertures for all leaves, so it never brings them nearer a collision than the plan does.
 
-    The time into a course is called its progress. It stands still during a hold.
+    The time into a timeline is called its progress. It stands still during a hold.
 
     Attributes:
         knot_s: The progress at which each knot is reached.
@@ -71,7 +71,7 @@ def interval_at(knot_s: Floats, ramp_s: float, progress_s: float) -> int:
 
 @kernel
 def set_points(knot_s: Floats, knots: Floats, ramp_s: float, at_s: float, out: Floats) -> None:
-    """Fill `out` with the mean of the course's motion over the `ramp_s` that end at `at_s`."""
+    """Fill `out` with the mean of the timeline's motion over the `ramp_s` that end at `at_s`."""
     last = len(knot_s) - 1
     ramp_s = ramp_s if ramp_s > 1e-9 else 0.0
     first = last if at_s >= knot_s[last] + ramp_s else knot_before(knot_s, at_s - ramp_s)
