@@ -22,6 +22,8 @@ _FIELD_SLACK_MM = 1.0
 """Leaves may draw back a little beyond the edge of the largest field."""
 _6FFF_MU_MIN = 1400.0
 """The top rate of a 6FFF beam. The FFF rate that a shipped profile assumes is that of 10FFF."""
+_LOST_PROFILES = {True: "flattened beam profile", False: "FFF beam profile"}
+"""What `Beam.unmodelled` lists for a beam whose filter was changed, by whether it is now FFF."""
 
 
 class Lack(NamedTuple):
@@ -122,6 +124,29 @@ def _top_rate_mu_min(machine: Machine, energy: Energy) -> float:
     if energy.fff and energy.mv < 10 and "beam.max_fff_dose_rate_mu_min" in machine.assumed:
         return min(top_mu_min, _6FFF_MU_MIN)
     return top_mu_min
+
+
+def with_changed_filter(beam: Beam, now_fff: bool) -> Beam:
+    """Return the beam, marked as one that was planned with the other kind of beam profile."""
+    return replace(beam, unmodelled=(*beam.unmodelled, _LOST_PROFILES[now_fff]))
+
+
+def without_changed_filter(beam: Beam) -> Beam:
+    """Return the beam without the mark of `with_changed_filter`."""
+    kept = tuple(name for name in beam.unmodelled if name not in _LOST_PROFILES.values())
+    return beam if kept == beam.unmodelled else replace(beam, unmodelled=kept)
+
+
+def changed_filter(beam: Beam) -> str | None:
+    """Return why a beam that `with_changed_filter` marked must fail, or None for any other."""
+    for now_fff, name in _LOST_PROFILES.items():
+        if name in beam.unmodelled:
+            change = "a flattened beam was made FFF" if now_fff else "an FFF beam was flattened"
+            return (
+                f"{change}, so its dose will differ grossly away from the axis. To accept that, "
+                "give transfer --accept-filter-change"
+            )
+    return None
 
 
 def moving_with_beam_on(beam: Beam) -> Bools:
