@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from simulator.replay import simulate
     from verifier.beam_report import BeamReport
     from verifier.criteria import Criteria
+    from verifier.logs.delivered.plan import delivered_plan
     from verifier.logs.plan_match import match_log
     from verifier.report import Report
     from verifier.verification import verify
@@ -77,6 +78,7 @@ __all__ = [
     "compare",
     "critical_path",
     "decompose",
+    "delivered_plan",
     "delivered_weights",
     "least_time",
     "load_machine",
@@ -129,6 +131,7 @@ _HOMES = {
     "compare": "mlcsim.method_comparison",
     "critical_path": "mlc_model.critical_path",
     "decompose": "sequencers.pipeline.matrix_to_segments",
+    "delivered_plan": "verifier.logs.delivered.plan",
     "delivered_weights": "mlcsim.bixel_weights",
     "least_time": "mlcsim.tradeoff_curve",
     "load_machine": "machine_profiles.lookup",

@@ -64,6 +64,7 @@ def compare(
     criteria: Criteria | Mapping[str, Any] | None = None,
     *,
     methods: Sequence[str] | None = None,
+    energy: str | float | None = None,
     **options: Any,
 ) -> list[MethodResult]:
     """Sequence one map with every method, then simulate and verify each plan.
@@ -72,8 +73,9 @@ def compare(
         target: The map.
         machine: A Machine, or a profile's name or path.
         levels: The levels of the methods that need whole numbers. The others get the map as it is.
-        criteria: Changes to the pass criteria, as for `verify`.
+        criteria: Changes to the pass criteria, as for `verify`. The direct methods aim at them.
         methods: The names of the methods to try, plugins included. By default, all built-in ones.
+        energy: The beam's energy, such as "10FFF", as for `sequence`.
         **options: Options as for `sequence`. Each method gets those that it takes, and a search
             is limited to 5 s unless `time_limit_s` says otherwise.
 
@@ -110,7 +112,7 @@ def compare(
     results = []
     for step, method in enumerate(chosen):
         with step_of(step, len(chosen)):
-            results.append(_tried(method, target, linac, levels, options, limits))
+            results.append(_tried(method, target, linac, levels, options, limits, energy))
     if all(result.skipped for result in results):
         raise InputError(results[0].skipped)
     return results
@@ -123,6 +125,7 @@ def _tried(
     levels: int | None,
     options: Mapping[str, Any],
     criteria: Criteria,
+    energy: str | float | None,
 ) -> MethodResult:
     if reason := obstacle(method, machine.mlc.icc, machine.mlc.dynamic):
         return MethodResult(method.name, skipped=reason)
@@ -133,7 +136,15 @@ def _tried(
         sequence(_WARM_UP, machine, method.name, **own_options)
     try:
         started = time.process_time()
-        plan = sequence(target, machine, method.name, own_levels, **own_options)
+        plan = sequence(
+            target,
+            machine,
+            method.name,
+            own_levels,
+            criteria=criteria,
+            energy=energy,
+            **own_options,
+        )
         cpu_s = time.process_time() - started
         report = verify(simulate(plan, machine), target, criteria)
     except InputError as refusal:

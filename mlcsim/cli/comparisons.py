@@ -40,6 +40,7 @@ def compare(
     method: Annotated[
         list[str] | None, Option(metavar="X", help="Try only this method; may be repeated.")
     ] = None,
+    energy: flags.Energy = None,
     source: plan_flags.Source = None,
     beam: plan_flags.Beams = None,
     mu: plan_flags.Mu = None,
@@ -56,7 +57,9 @@ def compare(
     options = flags.given(objective=objective, time_limit_s=time_limit, time_s=time)
     options |= flags.assignments(option)
     with located(file), progress_bar("comparing"):
-        results = mlcsim.compare(target, linac, levels, criteria, methods=method, **options)
+        results = mlcsim.compare(
+            target, linac, levels, criteria, methods=method, energy=energy, **options
+        )
     rows = [result.to_dict() for result in results]
     if as_json:
         print(json_text({"machine": linac.name, "methods": rows}), end="")

@@ -9,11 +9,11 @@ MAP_HEADING = "Reading a map"
 _FLAGS_UNDER = {
     "The machine": "--machine --set --energy",
     "Making the plan": "--method --levels --segments --objective --time-limit --rotate --time "
-    "--synchronise --fixed-dose-rate --max-tnmu --max-control-points --seed --option",
+    "--synchronise --fixed-dose-rate --quickest --max-tnmu --max-control-points --seed --option",
     "Reading a plan": "--plan --plans --from --beam --fraction-group --mu --as-segments",
     MAP_HEADING: "",
     "Judging": "--target --log --criterion --strict",
-    "Output": "--out --template --machine-name --delivered-plan --add-control-points --weights "
+    "Output": "--out --template --machine-name --delivered-plan --add-points --weights "
     "--control-points --samples --fluence --csv --junit --html --names --report --json",
 }
 _HEADING_OF = {flag: heading for heading, flags in _FLAGS_UNDER.items() for flag in flags.split()}

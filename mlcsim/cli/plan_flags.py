@@ -56,6 +56,20 @@ Weights = Annotated[
         metavar="FILE", help="Write a matRad workspace's delivered weights: .mat, .npy or .csv."
     ),
 ]
+DeliveredPlan = Annotated[
+    Path | None,
+    Option(
+        metavar="OUT.dcm",
+        help="Write what was delivered as a plan of the same case, for computing its dose.",
+    ),
+]
+AddPoints = Annotated[
+    bool,
+    Option(
+        "--add-points",
+        help="Give the delivered plan more control points where its own cannot hold the error.",
+    ),
+]
 
 
 def given_mu(texts: Sequence[str] | None) -> "GivenMu":
@@ -106,6 +120,16 @@ def check_export(out: Path | None, template: Path | None, machine_name: str | No
         from mlc_io.plans.rtplan_template import read_template
 
         read_template(template)
+
+
+def check_delivered_plan(path: Path | None, add_points: bool) -> None:
+    """Refuse --delivered-plan or --add-points that cannot be met, before any long work is done."""
+    from mlc_io.plans.formats import plan_suffix
+
+    if path is not None:
+        plan_suffix(path)
+    elif add_points:
+        raise InputError("--add-points is for a delivered plan; add --delivered-plan OUT.dcm")
 
 
 def export(

@@ -3,6 +3,7 @@
 import glob
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -11,7 +12,7 @@ from typer import Argument, Option
 
 import mlcsim
 from mlc_model.errors import InputError
-from mlcsim.cli import flags
+from mlcsim.cli import flags, plan_flags
 from mlcsim.cli.terminal import json_text, print_list, print_table, verdict
 from mlcsim.shipped import shipped_scenarios
 
@@ -32,13 +33,21 @@ class _Outputs(NamedTuple):
     result: Path
     plan: Path
     report: Path | None
+    delivered_plan: Path
+    always_delivered: bool = False
+    """Whether the delivered plan is written even if the scenario does not ask for it."""
 
     @classmethod
     def beside(cls, stem: Path, html: bool, report: Path | None = None) -> "_Outputs":
         """Return the files named after `stem`, but for a `report` that the user named."""
         if html and report is None:
             report = Path(f"{stem}.html")
-        return cls(Path(f"{stem}.result.json"), Path(f"{stem}.plan.json"), report)
+        return cls(
+            Path(f"{stem}.result.json"),
+            Path(f"{stem}.plan.json"),
+            report,
+            Path(f"{stem}.delivered.dcm"),
+        )
 
 
 def run(
@@ -55,6 +64,8 @@ def run(
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Write one scenario's report here instead.")
     ] = None,
+    delivered_plan: plan_flags.DeliveredPlan = None,
+    add_points: plan_flags.AddPoints = False,
     as_json: flags.Json = False,
 ) -> None:
     """Run scenarios headless and check their expectations.
@@ -67,20 +78,29 @@ def run(
 
     flags.announce_compiling()
     files = _scenario_files(scenario)
-    if report and len(files) > 1:
-        raise InputError(f"--report takes one scenario, not {len(files)}; --out takes a folder")
+    if (report or delivered_plan) and len(files) > 1:
+        raise InputError(
+            f"--report and --delivered-plan take one scenario, not {len(files)}; for several, use "
+            "--out, and delivered_plan = true in each file"
+        )
+    if delivered_plan:
+        plan_flags.check_delivered_plan(delivered_plan, add_points)
     # A wrong criterion is told once, and not for each scenario.
     flags.criteria(criterion, strict)
     outputs = {
         file: _Outputs.beside(out / stem, html, report)
         for file, stem in zip(files, _distinct_stems(files), strict=True)
     }
+    if delivered_plan:
+        outputs[files[0]] = outputs[files[0]]._replace(
+            delivered_plan=delivered_plan, always_delivered=True
+        )
     _protect_inputs(outputs, junit)
     cases, results = [], []
     for file in files:
         try:
             result = mlcsim.run_scenario(file, strict, flags.assignments(criterion))
-            _save(result, outputs[file])
+            result = _saved(result, outputs[file], add_points)
         except InputError as error:
             print(f"mlcsim: {error}", file=sys.stderr)
             cases.append(Case(file.stem, error=str(error)))
@@ -119,7 +139,7 @@ def demo(
     outputs = _Outputs.beside(out / file.stem, html=True)
     _protect_inputs({file: outputs})
     result = mlcsim.run_scenario(file)
-    _save(result, outputs)
+    result = _saved(result, outputs)
     _print(result, brief=False)
     _print_beside_published(result, file)
     print(f"The report is {outputs.report}. Edit {file} and repeat with 'mlcsim run'.")
@@ -210,17 +230,40 @@ def _protect_inputs(outputs: dict[Path, _Outputs], junit: Path | None = None) ->
         table = table_if_valid(file)
         if "plan" not in table or table.get("transfer"):
             written.append(paths.plan)
+        if paths.always_delivered or table.get("delivered_plan"):
+            written.append(paths.delivered_plan)
     flags.protect_inputs(read, written)
 
 
-def _save(result: "ScenarioResult", outputs: _Outputs) -> None:
+def _saved(
+    result: "ScenarioResult", outputs: _Outputs, add_points: bool = False
+) -> "ScenarioResult":
+    """Write a scenario's files, and return its result with any notes from writing them."""
     from mlc_io.files import write_whole
 
+    if outputs.always_delivered or result.wants_delivered_plan:
+        notes = _write_delivered_plan(result, outputs.delivered_plan, add_points)
+        result = replace(
+            result, report=replace(result.report, notes=(*result.report.notes, *notes))
+        )
     write_whole(outputs.result, json_text(result.to_dict()))
     if not result.replayed:
         mlcsim.write_plan(result.plan, outputs.plan)
     if outputs.report:
         mlcsim.write_report(result.report, outputs.report, result.name, unmet=result.unmet)
+    return result
+
+
+def _write_delivered_plan(
+    result: "ScenarioResult", path: Path, add_points: bool
+) -> tuple[str, ...]:
+    from mlcsim.logs.delivered_files import write_delivered_plan
+
+    assert result.delivery is not None
+    # A scenario may well expect an interlock before the first MU.
+    if not any(beam.delivered_mu > 0 for beam in result.report.beams):
+        return ("no MU were given, so there is no delivered plan",)
+    return write_delivered_plan(result.delivery, path, result.plan_file, add_points)
 
 
 def _print(result: "ScenarioResult", brief: bool) -> None:

@@ -15,6 +15,7 @@ from mlc_io.maps.formats import centred_map
 from mlc_io.maps.options import Matrix
 from mlc_io.maps.placement import placed
 from mlc_io.plans.formats import read_plan
+from mlc_model.delivery import Delivery
 from mlc_model.errors import located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
@@ -39,6 +40,9 @@ class ScenarioResult:
         seconds: How long the run took.
         dose_objective: The optimiser's objective, if the plan was made from a dose case.
         replayed: Whether the plan is a file's, unchanged.
+        delivery: The simulated delivery.
+        plan_file: The file that the plan was read from, if any.
+        wants_delivered_plan: Whether the scenario asks for its delivery to be written as a plan.
     """
 
     name: str
@@ -48,6 +52,9 @@ class ScenarioResult:
     seconds: float
     dose_objective: float | None = None
     replayed: bool = False
+    delivery: Delivery | None = None
+    plan_file: Path | None = None
+    wants_delivered_plan: bool = False
 
     @property
     def met(self) -> bool:
@@ -104,6 +111,9 @@ def play(scenario: Scenario, folder: Path) -> ScenarioResult:
         seconds=time.perf_counter() - started,
         dose_objective=job.dose_objective,
         replayed=scenario.plan is not None and not scenario.transfer,
+        delivery=delivery,
+        plan_file=resolve_path(scenario.plan.file, folder) if scenario.plan else None,
+        wants_delivered_plan=scenario.delivered_plan,
     )
 
 
@@ -173,7 +183,15 @@ def _make_plan(
         optimised = mlcsim.optimize_dose(case, machine=made_for, **settings)
         return _Job(optimised.plan, machine, targets, optimised.objective)
     options = {"seed": scenario.seed, **scenario.options.model_dump(exclude_unset=True)}
-    plan = sequence(targets or [], made_for, scenario.method, scenario.levels, **options)
+    plan = sequence(
+        targets or [],
+        made_for,
+        scenario.method,
+        scenario.levels,
+        criteria=scenario.criteria,
+        energy=scenario.energy,
+        **options,
+    )
     return _Job(plan, machine, targets)
 
 

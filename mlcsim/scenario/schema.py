@@ -82,6 +82,8 @@ class Scenario(Settings):
     expect: Expectations = Expectations()
     transfer: bool = False
     source: str | None = None
+    energy: str | Positive | None = None
+    delivered_plan: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -106,6 +108,8 @@ class Scenario(Settings):
         unused = self.model_fields_set & {"method", "levels", "options", "sequence_for"}
         if self.plan and unused:
             raise ValueError(f"a [plan] is replayed as it is, so remove '{min(unused)}'")
+        if self.plan and self.energy is not None and not self.transfer:
+            raise ValueError("a [plan] is replayed at its own energy, so remove 'energy'")
         unused -= {"sequence_for"}
         if self.dose and unused:
             raise ValueError(f"a [dose] is optimised by its own keys, so remove '{min(unused)}'")
