@@ -73,7 +73,9 @@ def settings_on(
     usual = machine.energy_of(stated)
     if stated.energy_mv is None and usual.mv != USUAL_ENERGY_MV:
         settings = stated = replace(stated, energy_mv=usual.mv)
-    if stated.fluence_mode is None and not machine.beam.flattened:
+    # An export takes a bare beam of two layers to be FFF without being told.
+    is_implied = settings is None and len(machine.mlc.layer_edges_mm) == 2
+    if stated.fluence_mode is None and not machine.beam.flattened and not is_implied:
         settings = replace(stated, fluence_mode=FFF)
     return settings, []
 

@@ -1,11 +1,12 @@
 """A beam's energy as clinics name it, and the values that a profile may give for one energy."""
 
 import re
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import Field, model_serializer
 
+from machine_profiles.clinic_words import CLINIC_WORDS
 from mlc_io.schema import NonNegative, Positive, Settings
 from mlc_model.beam_settings import FFF, STANDARD
 from mlc_model.errors import InputError
@@ -54,6 +55,12 @@ EnergyLike = Energy | str | float
 
 class EnergyValues(Settings):
     """One `[energy.NAME]` table. A value that is None comes from `[mlc]` or `[beam]`."""
+
+    other_words: ClassVar[Mapping[str, str]] = {
+        pattern: key.partition(".")[2]
+        for pattern, key in CLINIC_WORDS.items()
+        if re.search("dosimetric|transmission|tongue|(min|max)_dose", key)
+    }
 
     transmission: Transmission | None = None
     dosimetric_gap_mm: DosimetricGap | None = None

@@ -1,14 +1,15 @@
 """The Machine schema. Its defaults are a machine with no limit but speed and dose rate."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from math import inf
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_serializer, model_validator
 
+from machine_profiles.clinic_words import CLINIC_WORDS
 from machine_profiles.energy import (
     SAME_ENERGY_MV,
     DosimetricGap,
@@ -262,6 +263,8 @@ class Machine(Settings):
             `for_beam` and `at_energy` apply them.
         panel: The portal imager, if it has been calibrated.
     """
+
+    other_words: ClassVar[Mapping[str, str]] = CLINIC_WORDS
 
     format_version: int = FORMAT_VERSION
     name: str = "custom"

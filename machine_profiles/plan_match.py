@@ -99,7 +99,8 @@ def machine_for_replay(
     if named is None:
         named, reason = choose_machine(plan, logged_in)
         plan = replace(plan, notes=(*plan.notes, f"{reason}; --machine picks another"))
-    return plan, load_machine(named, overrides)
+    machine = load_machine(named, overrides)
+    return plan.on_leaves(machine.mlc.layer_edges_mm), machine
 
 
 def choose_machine(plan: Plan, logged_in: LogFormat | None = None) -> tuple[Machine, str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 
 from machine_profiles.lookup import MachineLike, load_machine
 from mlc_io.files import PathLike
@@ -53,17 +54,19 @@ def simulate(
         5.0
     """
     plan, machine = _as_plan(plan), load_machine(machine)
+    plan = plan.on_leaves(machine.mlc.layer_edges_mm)
     parsed_faults, own_processes = parse_faults(faults), parse_processes(processes)
     seed = checked_whole(seed, "the seed", 0, 2**63 - 1, lenient=True)
     beams = [mounted(beam, machine) for beam in plan.beams]
     delivered = []
-    for beam in beams:
+    for planned, beam in zip(plan.beams, beams, strict=True):
         try:
             built_in = fault_processes(parsed_faults, beam, seed)
-            delivered.append(deliver(beam, machine.for_beam(beam), [*built_in, *own_processes]))
+            delivery = deliver(beam, machine.for_beam(beam), [*built_in, *own_processes])
         except InputError as error:
             # Unlike `located`, this keeps the traceback of a process that raised.
             raise InputError(f"beam {beam.number}: {error}") from error.__cause__
+        delivered.append(delivery if beam is planned else replace(delivery, unmounted=planned))
     return Delivery(
         tuple(delivered),
         machine.controller.period_s,

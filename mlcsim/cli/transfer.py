@@ -34,6 +34,16 @@ def transfer(
     machine_name: plan_flags.MachineName = None,
     report: flags.ReportFile = None,
     as_json: flags.Json = False,
+    energy: flags.Energy = None,
+    fixed_dose_rate: flags.FixedDoseRate = False,
+    accept_filter_change: Annotated[
+        bool,
+        Option(
+            "--accept-filter-change",
+            help="Accept that a flattened beam becomes FFF, or the reverse. Its dose will differ.",
+            rich_help_panel="Judging",
+        ),
+    ] = False,
 ) -> None:
     """Move a plan to another machine, and show old beside new.
 
@@ -41,8 +51,9 @@ def transfer(
     sector. --set changes the new machine. The dose must be calculated again.
     """
     from mlcsim.cli.summary import print_summary
+    from mlcsim.plan_transfer.beams import TransferJob
     from mlcsim.plan_transfer.comparison import compare_transfer
-    from mlcsim.plan_transfer.plans import source_of
+    from mlcsim.plan_transfer.plans import moved_plan, refuse_accessories, source_of
 
     flags.announce_compiling()
     inputs: list[Path | str | None] = [file, machine, source, template]
@@ -55,13 +66,16 @@ def transfer(
     )
     with located(file), progress_bar("moving the plan"):
         old_linac, which_source = source_of(plan, source)
-        moved = mlcsim.transfer(plan, linac, source)
-        compared = compare_transfer(plan, old_linac, moved, linac, criteria)
+        job = TransferJob(old_linac, linac, criteria, energy, fixed_dose_rate, accept_filter_change)
+        if out is not None:
+            # Even a plan that stays on its own machine would lose them in the export.
+            refuse_accessories(plan)
+        moved = moved_plan(plan, job, which_source)
+        compared = compare_transfer(plan, moved, job)
     result = plan_flags.export(moved, compared.new, out, template, machine_name, inputs)
     result = replace(result, notes=tuple(dict.fromkeys((*result.notes, *which_source))))
 
-    # Clinics often name a plan's file after the patient, so the title leaves the name out.
-    title = f"plan of {old_linac.name}, moved and replayed"
+    title = compared.title()
     if report:
         mlcsim.write_report(result, report, title, tables=compared.tables())
     if as_json:

@@ -1,16 +1,21 @@
 """Moving one beam: as it is if the new machine can deliver it so, and otherwise fitted anew."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from machine_profiles.capability import settings_on
+from machine_profiles.capability import changed_filter, settings_on, with_changed_filter, without_changed_filter
+from machine_profiles.energy import EnergyLike
+from mlc_model.angles import wrapped_deg
+from mlc_model.beam_settings import FFF
+from sequencers.direct.dose_rate import needed_rate_mu_min
+from verifier.criteria import Criteria
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats, runs
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Layer, Plan
-from mlcsim.sequencer import outcome_of
+from mlcsim.sequencer import demands_of, outcome_of
 from sequencers.direct.aperture import static_candidates
 from sequencers.direct.dynamic import balanced
 from sequencers.direct.field import Field, Rectangle
@@ -18,7 +23,7 @@ from sequencers.direct.obstacles import obstacle_in_head
 from sequencers.direct.path import turns
 from sequencers.direct.problem import Candidate, Outcome, Problem, chosen
 from sequencers.direct.refit import Original, field_of, refitted
-from sequencers.pipeline.map_to_plan import at_dose_rate_of
+from sequencers.pipeline.map_to_plan import at_dose_rate_of, steady
 from simulator.fluence import Aperture, Head
 from simulator.replay import simulate
 from verifier.fluence.planar import compare_beams
@@ -43,7 +48,7 @@ def with_leaves_along_x(beam: Beam) -> Beam:
         ),
         x_jaws_mm=beam.y_jaws_mm,
         y_jaws_mm=None if beam.x_jaws_mm is None else -beam.x_jaws_mm[:, ::-1],
-        collimator_deg=(beam.collimator_deg + 90) % 360,
+        collimator_deg=wrapped_deg(beam.collimator_deg + 90),
         collimator_path_deg=None if path_deg is None else path_deg + 90,
     )
 
@@ -53,25 +58,49 @@ def _pixel_edges(low_mm: float, high_mm: float) -> Floats:
     return np.linspace(low_mm, high_mm, int(np.ceil(high_mm - low_mm)) + 1)
 
 
+def _distance(candidate: Candidate) -> tuple[bool, bool, float]:
+    """Rank those with margin first, then those on target, and each group by its error."""
+    outcome = candidate.outcome
+    return not outcome.has_margin, not outcome.on_target, outcome.miss
+
+
 def _stops(beam: Beam) -> int:
     return len(runs(beam.beam_on)) - 1
 
 
-class BeamMove:
-    """One beam on its way from `source` to `machine`. `notes` grow as the work is done."""
+@dataclass(frozen=True)
+class TransferJob:
+    """The old machine, the new one, and the arguments of `transfer` that bear on each beam."""
 
-    def __init__(self, beam: Beam, source: Machine, machine: Machine) -> None:
-        self._source, self._machine = source, machine
-        settings, self.notes = settings_on(machine, beam.settings)
-        self.beam = beam if settings == beam.settings else beam.with_settings(settings)
+    source: Machine
+    machine: Machine
+    criteria: Criteria
+    energy: EnergyLike | None = None
+    fixed_dose_rate: bool = False
+    accept_filter_change: bool = False
+
+
+class BeamMove:
+    """One beam on its way to the new machine. `notes` grow as the work is done.
+
+    `from_clinic` says that the beam was read from a clinic's file. If such a beam states no fluence
+    mode, it still has one; a beam made from a bare map has no dose that a change of mode could spoil.
+    """
+
+    def __init__(self, beam: Beam, job: TransferJob, from_clinic: bool) -> None:
+        self._job, self._demands = job, demands_of(job.criteria, job.fixed_dose_rate)
+        self._source = job.source.for_beam(beam)
+        self.notes: list[str] = []
+        self.beam = self._with_new_settings(beam, from_clinic)
+        self._machine = job.machine.for_beam(self.beam)
         self.stays_as_it_is = self._suits_already()
         if not self.stays_as_it_is and beam.leaf_axis != "x":
             self.beam = with_leaves_along_x(self.beam)
             self.notes.append(
                 "the collimator is turned by 90 degrees, since the leaves travelled along y"
             )
-        self._original = Original(self.beam, source, self._fluence, self._replay)
-        self.field: Field | None = field_of(self._original, at_dose_rate_of(settings, machine))
+        self._original = Original(self.beam, self._source, self._fluence, self._replay)
+        self.field = field_of(self._original, at_dose_rate_of(self.beam.settings, self._machine))
 
     def moved(self) -> Beam:
         """Return the beam for the new machine."""
@@ -86,11 +115,47 @@ class BeamMove:
             self.notes.append(
                 "the field is wider than the leaves' span, so the beam stops to move the carriages"
             )
+        if found.beam.dose_rate_mu_min != self.beam.dose_rate_mu_min:
+            self.notes.append(
+                f"the dose rate is lowered to {found.beam.dose_rate_mu_min:g} MU/min, so that the "
+                "gantry keeps up"
+            )
         return found.beam
+
+    def _with_new_settings(self, beam: Beam, from_clinic: bool) -> Beam:
+        """Return the beam with the energy and the dose rate that it will have."""
+        job, settings = self._job, beam.settings
+        if job.machine != job.source or job.energy is not None:
+            if from_clinic and settings.fluence_mode is None and not job.source.beam.flattened:
+                settings = replace(settings, fluence_mode=FFF)
+            on_machine, self.notes = settings_on(job.machine, settings, job.energy)
+            settings = on_machine or settings
+        before, after = job.source.energy_of(beam), job.machine.energy_of(settings)
+        if not before.matches(after) and not self.notes:
+            self.notes.append(
+                f"the energy changes from {before} to {after}. The dose will differ, and must be "
+                "calculated again"
+            )
+        if job.fixed_dose_rate:
+            varied, settings = settings.dose_rate_changes, steady(settings, job.machine)
+            if varied:
+                self.notes.append("the dose rate varied, and is now fixed")
+        new = beam if settings == beam.settings else beam.with_settings(settings)
+
+        changes_filter = before.fff != after.fff and (from_clinic or beam.fluence_mode is not None)
+        # A second change brings back the filter that the beam was planned with.
+        is_other_filter = changes_filter != bool(changed_filter(beam))
+        if job.accept_filter_change or not is_other_filter:
+            return without_changed_filter(new)
+        return with_changed_filter(new, after.fff) if changes_filter else new
 
     def _suits_already(self) -> bool:
         """Return whether the new machine has the same head, and can deliver the beam unchanged."""
         beam, source, machine = self.beam, self._source, self._machine
+        if self._job.fixed_dose_rate:
+            assert beam.dose_rate_mu_min is not None
+            if needed_rate_mu_min(beam, machine) < beam.dose_rate_mu_min:
+                return False
         if machine == source:
             return machine.mlc.carries(beam)
         has_head = not beam.layers or (
@@ -110,9 +175,9 @@ class BeamMove:
         """Fit an arc or a set of segments on its own control points, and a sliding window afresh."""
         beam = self.beam
         if turns(beam):
-            return refitted(self._original, field)
+            return refitted(self._original, field, self._demands)
         if not beam.is_dynamic:
-            kept = refitted(self._original, field)
+            kept = refitted(self._original, field, self._demands)
             # One open field stays one. Where there are segments already, a few more change little.
             if kept.outcome.has_margin or kept.motion.points == 1:
                 return kept
@@ -121,7 +186,7 @@ class BeamMove:
         swept = self._with_old_settings(balanced(self._problem(field))[0])
         if swept.outcome.has_margin and swept.outcome.gamma_pass >= _CLOSE_PERCENT:
             return swept
-        return min(swept, refitted(self._original, field), key=lambda each: each.outcome.miss)
+        return min(swept, refitted(self._original, field, self._demands), key=_distance)
 
     def _problem(self, field: Field) -> Problem:
         target = self._fluence(self.beam, field.box, margin_mm=0.0)
@@ -129,7 +194,7 @@ class BeamMove:
         def replay(beam: Beam, _target: FluenceMap, _machine: Machine) -> Outcome:
             return self._replay(self._with_old_values(beam))
 
-        return Problem(target, field.machine, replay, seed=0, most_points=None)
+        return Problem(target, field.machine, replay, 0, most_points=None, demands=self._demands)
 
     def _with_old_settings(self, candidate: Candidate) -> Candidate:
         return candidate._replace(beam=self._with_old_values(candidate.beam))
@@ -152,10 +217,9 @@ class BeamMove:
 
     def _replay(self, beam: Beam) -> Outcome:
         (delivery,) = simulate(Plan((beam,)), self._machine).beams
-        planar = compare_beams(
-            delivery.actual, Head.of(self._machine), self.beam, Head.of(self._source)
-        )
-        return outcome_of(planar, delivery)
+        head, old_head = Head.of(self._machine), Head.of(self._source)
+        planar = compare_beams(delivery.actual, head, self.beam, old_head, self._job.criteria)
+        return outcome_of(planar, delivery, self._demands)
 
     def _shortfall(self, found: Candidate, field: Field) -> str:
         outcome = found.outcome

@@ -1,6 +1,5 @@
 """A moved plan beside its original: the error of each beam and sector, the MU and the time."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,9 @@ from mlc_model.plan import Plan
 from mlcsim.reports import wording
 from simulator.fluence import plan_fluence
 from simulator.replay import simulate
-from verifier.criteria import Criteria
+from mlcsim.plan_transfer.beams import TransferJob
+from machine_profiles.energy import Energy
+from mlc_model.angles import wrapped_deg
 from verifier.report import BeamReport, Report
 from verifier.verification import verify
 
@@ -24,9 +25,21 @@ class TransferComparison:
     old: Report
     new: Report
 
+    def title(self) -> str:
+        """Return what was done, with any change of energy."""
+        assert self.old.machine is not None
+        changes = dict.fromkeys(
+            f"from {old} to {new}"
+            for old, new in zip(_energies(self.old), _energies(self.new), strict=True)
+            if not old.matches(new)
+        )
+        # Clinics often name a plan's file after the patient, so the title leaves the name out.
+        moved = f"changed {' and '.join(changes)}, moved" if changes else "moved"
+        return f"plan of {self.old.machine.name}, {moved} and replayed"
+
     def to_dict(self) -> dict[str, Any]:
         """Return old and new side by side, as JSON values."""
-        assert self.old.machine is not None
+        assert self.old.machine is not None and self.new.machine is not None
         return {
             "source": self.old.machine.name,
             "old": {"tnmu": self.old.tnmu, "delivery_time_s": self.old.delivery_time_s},
@@ -34,8 +47,8 @@ class TransferComparison:
             "beams": [
                 {
                     "number": new.number,
-                    "old": _delivery_figures(old),
-                    "new": _delivery_figures(new),
+                    "old": _delivery_figures(old, self.old.machine),
+                    "new": _delivery_figures(new, self.new.machine),
                     **new.planar.to_dict(),
                     "sectors": [
                         {"gantry_deg": _angles(sector.gantry_deg), **sector.to_dict()}
@@ -72,26 +85,28 @@ class TransferComparison:
         return tables
 
 
-def compare_transfer(
-    original: Plan,
-    source: Machine,
-    moved: Plan,
-    machine: Machine,
-    criteria: Criteria | Mapping[str, Any],
-) -> TransferComparison:
+def compare_transfer(original: Plan, moved: Plan, job: TransferJob) -> TransferComparison:
     """Replay both plans, and judge the moved one against what the original gives through its head."""
+    source = job.source
+    original = original.on_leaves(source.mlc.layer_edges_mm)
     targets = [plan_fluence(beam, 1.0, source) for beam in original.beams]
-    new = verify(simulate(moved, machine), targets, criteria)
+    new = verify(simulate(moved, job.machine), targets, job.criteria)
     beams = tuple(replace(beam, method=beam.method or wording.TRANSFER) for beam in new.beams)
     return TransferComparison(verify(simulate(original, source)), replace(new, beams=beams))
 
 
-def _delivery_figures(beam: BeamReport) -> dict[str, Any]:
+def _energies(report: Report) -> list[Energy]:
+    assert report.machine is not None
+    return [report.machine.energy_of(beam.delivery.planned) for beam in report.beams]
+
+
+def _delivery_figures(beam: BeamReport, machine: Machine) -> dict[str, Any]:
     return {
         "tnmu": beam.tnmu,
         "delivery_time_s": beam.delivery_time_s,
         "limited_by": beam.limited_by,
         "control_points": len(beam.delivery.planned.mu),
+        "energy": str(machine.energy_of(beam.delivery.planned)),
     }
 
 
@@ -110,4 +125,4 @@ def _beam_row(old: BeamReport, new: BeamReport) -> list[str]:
 
 def _angles(gantry_deg: tuple[float, float] | None) -> list[float]:
     assert gantry_deg is not None
-    return [float(angle) % 360 for angle in gantry_deg]
+    return [wrapped_deg(angle) for angle in gantry_deg]

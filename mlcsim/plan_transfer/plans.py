@@ -1,6 +1,11 @@
 """`mlcsim.transfer`: a plan's fluence, beam by beam, made anew for another machine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+from machine_profiles.energy import EnergyLike
+from mlc_io.plans.selection import by_beam
+from mlc_model.arguments import checked_switch
+from verifier.criteria import Criteria
 from dataclasses import replace
 from functools import partial
 
@@ -11,12 +16,22 @@ from machine_profiles.plan_match import choose_machine
 from mlc_model.errors import InputError, located
 from mlc_model.plan import POSITION_SLACK_MM, Beam, Plan
 from mlc_model.progress import side_by_side
-from mlcsim.plan_transfer.beams import BeamMove
+from mlcsim.plan_transfer.beams import BeamMove, TransferJob
 
 _MENDED_BY_A_FIT = ("jaws.tracking", "beam.max_field_mm")
+_SHAPING_ACCESSORIES = ("wedge", "block", "compensator", "applicator")
 
 
-def transfer(plan: Plan, machine: MachineLike, source: MachineLike | None = None) -> Plan:
+def transfer(
+    plan: Plan,
+    machine: MachineLike,
+    source: MachineLike | None = None,
+    *,
+    criteria: Criteria | Mapping[str, Any] | None = None,
+    energy: EnergyLike | None = None,
+    fixed_dose_rate: bool = False,
+    accept_filter_change: bool = False,
+) -> Plan:
     """Move a plan to another machine, so that each beam delivers the fluence that it did.
 
     The target is what a beam gives through its own head, leaf tips and leakage included. Each beam
@@ -29,14 +44,24 @@ def transfer(plan: Plan, machine: MachineLike, source: MachineLike | None = None
         plan: The plan, as `read_plan` or `sequence` returns it.
         machine: The new machine: a `Machine`, a shipped profile's name, or a profile's path.
         source: The machine that the plan was made for. By default, `machine_for(plan)`.
+        criteria: The criteria that the new plan will be verified with, or a table of those to
+            change. The fit aims at the planar ones.
+        energy: The new plan's energy, such as "10FFF"; "6X" and 6 are flattened. By default each
+            beam keeps its own, except on a machine that has only one.
+        fixed_dose_rate: Let the leaves keep up with each beam's dose rate in every step, so that
+            the machine need not lower it.
+        accept_filter_change: Accept that a flattened beam becomes FFF, as on a Halcyon, or the
+            reverse. Its dose then differs grossly away from the axis, so without this `verify`
+            fails the new beam.
 
     Returns:
         The new plan. Its `notes` say which source was taken, what had to change, and which beams
         are off target.
 
     Raises:
-        InputError: If any beam cannot be moved: its field is too large, or it needs a mode that
-            the machine lacks. The message names each such beam and why.
+        InputError: If any beam cannot be moved: its field is too large, it needs a mode that the
+            machine lacks, or it has a wedge, block, compensator or applicator. The message names
+            each such beam and why.
 
     Example:
         >>> import mlcsim
@@ -49,10 +74,31 @@ def transfer(plan: Plan, machine: MachineLike, source: MachineLike | None = None
     if not isinstance(plan, Plan) or not plan.beams:
         raise InputError("transfer takes a Plan with at least one beam: use read_plan or sequence")
     machine = load_machine(machine)
-    source, notes = source_of(plan, source)
-    moves = [BeamMove(beam, source, machine) for beam in plan.beams]
-    if all(move.stays_as_it_is for move in moves) and machine == source:
+    old_machine, which_source = source_of(plan, source)
+    with located("criteria"):
+        limits = criteria if isinstance(criteria, Criteria) else Criteria.parse(criteria or {})
+    job = TransferJob(
+        old_machine,
+        machine,
+        limits,
+        energy,
+        checked_switch(fixed_dose_rate, "fixed_dose_rate"),
+        checked_switch(accept_filter_change, "accept_filter_change"),
+    )
+    return moved_plan(plan, job, which_source)
+
+
+def moved_plan(plan: Plan, job: TransferJob, notes: Sequence[str] = ()) -> Plan:
+    """Return what `transfer` does, with `notes` ahead of those on the beams."""
+    plan, machine = plan.on_leaves(job.source.mlc.layer_edges_mm), job.machine
+    moves = [BeamMove(beam, job, from_clinic=plan.unit is not None) for beam in plan.beams]
+    is_untouched = (
+        move.stays_as_it_is and move.beam is beam
+        for move, beam in zip(moves, plan.beams, strict=True)
+    )
+    if machine == job.source and all(is_untouched):
         return plan
+    refuse_accessories(plan)
     refusals = [
         f"beam {move.beam.number}: {reason}"
         for move in moves
@@ -64,8 +110,22 @@ def transfer(plan: Plan, machine: MachineLike, source: MachineLike | None = None
             "Choose another machine, or pick the other beams with --beam"
         )
     beams = side_by_side([partial(_moved, move) for move in moves])
-    notes += _beam_notes(moves)
-    return replace(plan, beams=tuple(beams), machine=machine.name, notes=(*plan.notes, *notes))
+    notes = (*plan.notes, *notes, *_beam_notes(moves))
+    return Plan(tuple(beams), machine.name, notes, plan.unit)
+
+
+def refuse_accessories(plan: Plan) -> None:
+    """Raise InputError if a beam's dose depends on something in its way that would be lost."""
+    lost = [
+        (beam.number, f"its {' and '.join(names)} would be lost")
+        for beam in plan.beams
+        if (names := [name for name in beam.unmodelled if name in _SHAPING_ACCESSORIES])
+    ]
+    if lost:
+        raise InputError(
+            f"the plan cannot be moved, since its dose would differ grossly. "
+            f"{'; '.join(by_beam(lost))}. Plan such a beam anew, and pick the others with --beam"
+        )
 
 
 def _moved(move: BeamMove) -> Beam:
@@ -79,7 +139,7 @@ def source_of(plan: Plan, source: MachineLike | None) -> tuple[Machine, list[str
         chosen, reason = choose_machine(plan)
         return chosen, [f"the old machine: {reason}; --from names another"]
     named = load_machine(source)
-    for beam in plan.beams:
+    for beam in plan.on_leaves(named.mlc.layer_edges_mm).beams:
         if not named.mlc.carries(beam):
             raise InputError(
                 f"beam {beam.number} was not made for the leaves of {named.name}, so that cannot be "
@@ -112,14 +172,10 @@ def _refusals(move: BeamMove, machine: Machine) -> Iterator[str]:
 
 def _beam_notes(moves: list[BeamMove]) -> list[str]:
     """Return each remark once, with the beams that it holds for."""
-    numbers: dict[str, list[str]] = {}
+    remarks = []
     for move in moves:
-        remarks = list(move.notes)
+        remarks += [(move.beam.number, note) for note in move.notes]
         if move.beam.unmodelled:
-            remarks.append(f"the {' and '.join(move.beam.unmodelled)} is not moved with the beam")
-        for remark in remarks:
-            numbers.setdefault(remark, []).append(str(move.beam.number))
-    return [
-        f"{'beam' if len(beams) == 1 else 'beams'} {', '.join(beams)}: {remark}"
-        for remark, beams in numbers.items()
-    ]
+            left_behind = " and ".join(move.beam.unmodelled)
+            remarks.append((move.beam.number, f"the {left_behind} is not moved with the beam"))
+    return by_beam(remarks)

@@ -138,7 +138,7 @@ def test_a_table_gives_the_machine_that_beam_and_no_other(profile):
     [
         ("truebeam-hd120", {}, None, None),
         ("truebeam-hd120", {"beam.energies_mv": [10]}, None, (10, None, None)),
-        ("halcyon", {}, None, (None, "FFF", None)),
+        ("truebeam-hd120", {"beam.flattened": False}, None, (None, "FFF", None)),
         ("truebeam-hd120", {}, "10FFF", (10, "FFF", 2400)),
         ("truebeam-hd120", {}, "6FFF", (6, "FFF", 1400)),
         ("truebeam-hd120", {}, 15, (15, "standard", 600)),

@@ -108,3 +108,26 @@ def test_a_decimal_comma_in_the_leaf_widths_is_refused(widths):
 def test_commas_without_spaces_still_part_leaf_widths(widths, pairs):
     (edges,) = mlcsim.load_machine("ideal", {"mlc.leaf_widths_mm": widths}).mlc.layer_edges_mm
     assert len(edges) == pairs + 1
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("mlc.dlg_mm", "mlc.dosimetric_gap_mm"),
+        ("DLG", "mlc.dosimetric_gap_mm"),
+        ("mlc.dosimetric_leaf_gap", "mlc.dosimetric_gap_mm"),
+        ("mlc.minimum_leaf_gap", "mlc.min_gap_mm"),
+        ("mlc.leaf_transmission_factor", "mlc.transmission"),
+        ("mlc.interdigitation", "mlc.icc"),
+        ("mlc.leaf_speed", "mlc.max_speed_mm_s"),
+        ("beam.dose_rate", "beam.max_dose_rate_mu_min"),
+        ("energy.6X.dlg_mm", "dosimetric_gap_mm"),
+    ],
+)
+def test_the_clinics_word_for_a_key_leads_to_that_key(typed, meant):
+    with pytest.raises(InputError, match=f"Did you mean '{meant}'"):
+        load_machine("ideal", {typed: 1})
+
+
+def test_the_clinics_words_name_only_real_keys():
+    assert set(Machine.other_words.values()) <= set(flattened(Machine().model_dump()))
