@@ -4,19 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from machine_profiles.capability import changed_filter, settings_on, with_changed_filter, without_changed_filter
+from machine_profiles.capability import (
+    changed_filter,
+    settings_on,
+    with_changed_filter,
+    without_changed_filter,
+)
 from machine_profiles.energy import EnergyLike
-from mlc_model.angles import wrapped_deg
-from mlc_model.beam_settings import FFF
-from sequencers.direct.dose_rate import needed_rate_mu_min
-from verifier.criteria import Criteria
 from machine_profiles.machine import Machine
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats, runs
+from mlc_model.beam_settings import FFF
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Layer, Plan
 from mlcsim.sequencer import demands_of, outcome_of
 from sequencers.direct.aperture import static_candidates
+from sequencers.direct.dose_rate import needed_rate_mu_min
 from sequencers.direct.dynamic import balanced
 from sequencers.direct.field import Field, Rectangle
 from sequencers.direct.obstacles import obstacle_in_head
@@ -26,6 +30,7 @@ from sequencers.direct.refit import Original, field_of, refitted
 from sequencers.pipeline.map_to_plan import at_dose_rate_of, steady
 from simulator.fluence import Aperture, Head
 from simulator.replay import simulate
+from verifier.criteria import Criteria
 from verifier.fluence.planar import compare_beams
 from verifier.rules import broken_rules
 
@@ -83,15 +88,15 @@ class TransferJob:
 class BeamMove:
     """One beam on its way to the new machine. `notes` grow as the work is done.
 
-    `from_clinic` says that the beam was read from a clinic's file. If such a beam states no fluence
-    mode, it still has one; a beam made from a bare map has no dose that a change of mode could spoil.
+    `from_dicom` says that the beam was read from an RT Plan. If that states no fluence mode, the
+    beam has its machine's usual one. A beam made from a bare map has none, and no dose to spoil.
     """
 
-    def __init__(self, beam: Beam, job: TransferJob, from_clinic: bool) -> None:
+    def __init__(self, beam: Beam, job: TransferJob, from_dicom: bool) -> None:
         self._job, self._demands = job, demands_of(job.criteria, job.fixed_dose_rate)
         self._source = job.source.for_beam(beam)
         self.notes: list[str] = []
-        self.beam = self._with_new_settings(beam, from_clinic)
+        self.beam = self._with_new_settings(beam, from_dicom)
         self._machine = job.machine.for_beam(self.beam)
         self.stays_as_it_is = self._suits_already()
         if not self.stays_as_it_is and beam.leaf_axis != "x":
@@ -122,11 +127,11 @@ class BeamMove:
             )
         return found.beam
 
-    def _with_new_settings(self, beam: Beam, from_clinic: bool) -> Beam:
+    def _with_new_settings(self, beam: Beam, from_dicom: bool) -> Beam:
         """Return the beam with the energy and the dose rate that it will have."""
         job, settings = self._job, beam.settings
         if job.machine != job.source or job.energy is not None:
-            if from_clinic and settings.fluence_mode is None and not job.source.beam.flattened:
+            if from_dicom and settings.fluence_mode is None and not job.source.beam.flattened:
                 settings = replace(settings, fluence_mode=FFF)
             on_machine, self.notes = settings_on(job.machine, settings, job.energy)
             settings = on_machine or settings
@@ -142,7 +147,7 @@ class BeamMove:
                 self.notes.append("the dose rate varied, and is now fixed")
         new = beam if settings == beam.settings else beam.with_settings(settings)
 
-        changes_filter = before.fff != after.fff and (from_clinic or beam.fluence_mode is not None)
+        changes_filter = before.fff != after.fff and (from_dicom or beam.fluence_mode is not None)
         # A second change brings back the filter that the beam was planned with.
         is_other_filter = changes_filter != bool(changed_filter(beam))
         if job.accept_filter_change or not is_other_filter:

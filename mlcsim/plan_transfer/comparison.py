@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from machine_profiles.energy import Energy
 from machine_profiles.machine import Machine
+from mlc_model.angles import wrapped_deg
 from mlc_model.plan import Plan
+from mlcsim.plan_transfer.beams import TransferJob
 from mlcsim.reports import wording
 from simulator.fluence import plan_fluence
 from simulator.replay import simulate
-from mlcsim.plan_transfer.beams import TransferJob
-from machine_profiles.energy import Energy
-from mlc_model.angles import wrapped_deg
 from verifier.report import BeamReport, Report
 from verifier.verification import verify
 

@@ -1,22 +1,21 @@
 """`mlcsim.transfer`: a plan's fluence, beam by beam, made anew for another machine."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
-from machine_profiles.energy import EnergyLike
-from mlc_io.plans.selection import by_beam
-from mlc_model.arguments import checked_switch
-from verifier.criteria import Criteria
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from machine_profiles.capability import lacking
+from machine_profiles.energy import EnergyLike
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
 from machine_profiles.plan_match import choose_machine
+from mlc_io.plans.selection import by_beam
+from mlc_model.arguments import checked_switch
 from mlc_model.errors import InputError, located
 from mlc_model.plan import POSITION_SLACK_MM, Beam, Plan
 from mlc_model.progress import side_by_side
 from mlcsim.plan_transfer.beams import BeamMove, TransferJob
+from verifier.criteria import Criteria
 
 _MENDED_BY_A_FIT = ("jaws.tracking", "beam.max_field_mm")
 _SHAPING_ACCESSORIES = ("wedge", "block", "compensator", "applicator")
@@ -91,7 +90,8 @@ def transfer(
 def moved_plan(plan: Plan, job: TransferJob, notes: Sequence[str] = ()) -> Plan:
     """Return what `transfer` does, with `notes` ahead of those on the beams."""
     plan, machine = plan.on_leaves(job.source.mlc.layer_edges_mm), job.machine
-    moves = [BeamMove(beam, job, from_clinic=plan.unit is not None) for beam in plan.beams]
+    from_dicom = plan.unit is not None or bool(plan.uid)
+    moves = [BeamMove(beam, job, from_dicom) for beam in plan.beams]
     is_untouched = (
         move.stays_as_it_is and move.beam is beam
         for move, beam in zip(moves, plan.beams, strict=True)

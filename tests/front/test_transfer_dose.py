@@ -87,8 +87,12 @@ def test_a_beam_is_fitted_from_the_old_energys_head_to_the_new_ones(cli, tmp_pat
     assert ran.status == 0 and (beam["old"]["energy"], beam["new"]["energy"]) == ("6X", "15X")
     (new,) = mlcsim.read_plan("new.dcm").beams
     assert (new.energy_mv, new.dose_rate_mu_min) == (15, 400)
-    # Radiation reaches 1 mm further under each tip.
-    assert new.layers[0].right_mm[0, 30] == pytest.approx(14, abs=0.3)
+    old_total, new_total, at_old_energy = (
+        mlcsim.plan_fluence(each, 1, "two.toml").values.sum()
+        for each in (field().beams[0], new, replace(new, energy_mv=6))
+    )
+    assert new_total == pytest.approx(old_total, rel=0.01)
+    assert at_old_energy < 0.98 * old_total
 
 
 def test_at_a_fixed_dose_rate_even_the_plans_own_machine_gets_a_new_beam():
