@@ -80,7 +80,8 @@ def test_a_beam_is_fitted_from_the_old_energys_head_to_the_new_ones(cli, tmp_pat
         "[energy.6X]\ndosimetric_gap_mm = 1\n"
         "[energy.15X]\ndosimetric_gap_mm = 3\nmax_dose_rate_mu_min = 400\n"
     )
-    mlcsim.write_plan(field(energy_mv=6), "old.json")
+    plan = field(left=(-20, 10), right=(-10, 20), energy_mv=6)
+    mlcsim.write_plan(plan, "old.json")
     words = ("old.json", "--from", "two.toml", "-m", "two.toml", "--energy", "15X")
     ran = cli("transfer", *words, "--out", "new.dcm", "--json")
     (beam,) = ran.json["transfer"]["beams"]
@@ -89,10 +90,10 @@ def test_a_beam_is_fitted_from_the_old_energys_head_to_the_new_ones(cli, tmp_pat
     assert (new.energy_mv, new.dose_rate_mu_min) == (15, 400)
     old_total, new_total, at_old_energy = (
         mlcsim.plan_fluence(each, 1, "two.toml").values.sum()
-        for each in (field().beams[0], new, replace(new, energy_mv=6))
+        for each in (plan.beams[0], new, replace(new, energy_mv=6))
     )
     assert new_total == pytest.approx(old_total, rel=0.01)
-    assert at_old_energy < 0.98 * old_total
+    assert at_old_energy < 0.95 * old_total
 
 
 def test_at_a_fixed_dose_rate_even_the_plans_own_machine_gets_a_new_beam():
