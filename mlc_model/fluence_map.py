@@ -52,6 +52,8 @@ class FluenceMap(Displayable):
             a known angle.
         settings: The energy, dose rate, couch and so on of the beam that the map came from.
         arc: The arc whose summed fluence this is, if any.
+        source_settings: The settings of the beam whose fluence this is, for the verifier to compare
+            with. Unlike `settings`, they do not pass to a beam that is sequenced from the map.
 
     Raises:
         InputError: If a value is not fluence, or the edges do not ascend or fit the values.
@@ -69,6 +71,7 @@ class FluenceMap(Displayable):
     states_collimator: bool = False
     settings: BeamSettings | None = None
     arc: Arc | None = field(default=None, repr=False)
+    source_settings: BeamSettings | None = None
 
     def __post_init__(self) -> None:
         values = frozen(checked_matrix(self.values), "the map", (None, None))

@@ -10,16 +10,15 @@ from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
 from machine_profiles.plan_match import choose_machine
 from mlc_io.files import PathLike, read_bytes
-from mlc_io.maps.formats import maps_from_bytes, picked_beams
+from mlc_io.maps.formats import maps_from_bytes, maps_from_mat, picked_beams
 from mlc_io.maps.options import ALL, MapOptions
 from mlc_io.maps.placement import placed
-from mlc_io.matlab.mat_file import MAX_WORKSPACE_BYTES
+from mlc_io.matlab.mat_file import is_mat_file
 from mlc_io.plans.formats import holds_plan, plan_from_bytes
 from mlc_io.plans.selection import Selection
 from mlc_model.angles import wrapped_deg
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
-from mlc_model.limits import MAX_FILE_BYTES
 from mlc_model.plan import Beam, Plan
 from simulator.fluence import OPAQUE, Aperture, Head, pixel_grid, plan_fluence
 
@@ -121,8 +120,10 @@ def read_maps(
     maps, has_plan = [], False
     for path in map(Path, files):
         with located(path):
-            is_mat = path.suffix.lower() == ".mat"
-            data = read_bytes(path, MAX_WORKSPACE_BYTES if is_mat else MAX_FILE_BYTES)
+            if is_mat_file(path):
+                maps += maps_from_mat(path, path, options)
+                continue
+            data = read_bytes(path)
             if holds_plan(path, data):
                 has_plan = True
                 plan = plan_from_bytes(data, path, reading.selection)
@@ -139,7 +140,7 @@ def read_maps(
 
 def is_plan(path: Path) -> bool:
     """Return whether a file that `read_maps` has read is a plan."""
-    return path.suffix.lower() != ".mat" and holds_plan(path, read_bytes(path))
+    return not is_mat_file(path) and holds_plan(path, read_bytes(path))
 
 
 def _read_with(paths: PathLike | Sequence[PathLike], given: Mapping[str, Any]) -> list[FluenceMap]:

@@ -2,7 +2,8 @@
 
 from mlc_io.dose import matrad, npz
 from mlc_io.files import PathLike, read_bytes
-from mlc_io.matlab import mat_file
+from mlc_io.matlab.mat_file import MAGIC, is_mat_file, opened_mat
+from mlc_io.matlab.values import MAX_WORKSPACE_BYTES
 from mlc_model.dose_case import DoseCase
 from mlc_model.errors import InputError, located
 
@@ -24,9 +25,11 @@ def read_dose_case(path: PathLike) -> DoseCase:
         InputError: If the file is damaged, lacks a part, or its beams are not photons.
     """
     with located(path):
-        data = read_bytes(path, mat_file.MAX_WORKSPACE_BYTES)
-        if data.startswith(mat_file.MAGIC):
-            return matrad.case_from_matrad(mat_file.MatFile(data))
+        # A pipe can be read only once, so its content is handed on.
+        data = None if is_mat_file(path) else read_bytes(path, MAX_WORKSPACE_BYTES)
+        if data is None or data.startswith(MAGIC):
+            with opened_mat(data or path) as variables:
+                return matrad.case_from_matrad(variables)
         if data.startswith(b"PK"):
             return npz.case_from_npz(data)
         raise InputError("this is neither an .npz dose case nor a matRad workspace")

@@ -25,6 +25,7 @@ from mlc_model.limits import MAX_PIXELS, MAX_TEXT_MAP_BYTES
 
 _MOST_LISTED = 12
 _WEIGHTS_NAME = re.compile(r"(.*\.)?(w|w(Unsequenced|Opt|Dao)|weights?)", re.IGNORECASE)
+_LATER_PAGE = re.compile(r"\((?![12]\))\d+\)$")
 _WIDEST_ROW_MM = 1000.0
 
 
@@ -36,7 +37,7 @@ def maps_from_bytes(data: bytes, path: Path, options: MapOptions) -> list[Fluenc
     if npy.is_npz(data):
         return _picked_arrays(npy.matrices_in_npz(data), path, options)
     if _is_binary_mat(data, path):
-        return _mat_maps(mat_file.MatFile(data), path, options)
+        return maps_from_mat(data, path, options)
     if data.startswith(xlsx.MAGIC):
         return _picked(xlsx.matrices_in_xlsx(data, options), path, options)
     if len(data) > MAX_TEXT_MAP_BYTES:
@@ -59,12 +60,8 @@ def pick(found: list[tuple[str, tuple[int, ...]]], wanted: int | str | None) -> 
         return [names.index(wanted)]
     if str(wanted).isdecimal() and 1 <= int(str(wanted)) <= len(found):
         return [int(str(wanted)) - 1]
-    listed = "; ".join(
-        f"{k}: {name + ', ' if name else ''}{' x '.join(map(str, shape))}"
-        for k, (name, shape) in enumerate(found[:_MOST_LISTED], 1)
-    )
     message = (
-        f"the file holds {len(found)} maps ({listed}). Pick one with --map NUMBER, or take them "
+        f"the file holds {len(found)} maps ({_listed(found)}). Pick one with --map NUMBER, or take them "
         f"all with --map {ALL}"
     )
     if wanted is not None:
@@ -72,6 +69,18 @@ def pick(found: list[tuple[str, tuple[int, ...]]], wanted: int | str | None) -> 
     if len({shape[1:] for _, shape in found}) == 1 and not any(names[1:]):
         message += f". If blank rows only break up one map, pass --map {JOINED}"
     raise InputError(message)
+
+
+def _listed(found: list[tuple[str, tuple[int, ...]]]) -> str:
+    """Describe the first maps. In a long list, a stack's later pages make room for the others."""
+    entries = [
+        f"{k}: {name + ', ' if name else ''}{' x '.join(map(str, shape))}"
+        for k, (name, shape) in enumerate(found, 1)
+        if len(found) <= _MOST_LISTED or not _LATER_PAGE.search(name)
+    ]
+    if len(found) > _MOST_LISTED:
+        entries[_MOST_LISTED:] = ["..."]
+    return "; ".join(entries)
 
 
 def picked_beams(maps: list[FluenceMap], wanted: int | str | None) -> list[FluenceMap]:
@@ -103,13 +112,22 @@ def _is_binary_mat(data: bytes, path: Path) -> bool:
     return data.startswith(mat_file.MAGIC) or (path.suffix.lower() == ".mat" and 0 in data[2:3])
 
 
-def _mat_maps(file: mat_file.MatFile, path: Path, options: MapOptions) -> list[FluenceMap]:
-    """Return a matRad workspace's beams, unless a variable is asked for by its name."""
-    variable = re.match(r"\w*", str(options.map))
-    if "stf" in file.variables and not (variable and variable[0] in file.variables):
-        maps = picked_beams(maps_in_workspace(Workspace(file)), options.map)
-        return [_with_own_bixels(each, options) for each in maps]
-    return _picked_arrays(matlab.matrices_in_mat(file), path, options)
+def maps_from_mat(source: Path | bytes, path: Path, options: MapOptions) -> list[FluenceMap]:
+    """Return the picked maps of a MATLAB file or its content, reading no more than it must.
+
+    A matRad workspace gives its beams, unless a variable is asked for by its name.
+    """
+    with mat_file.opened_mat(source) as variables:
+        name = re.split(r"\W", str(options.map))[0]
+        if isinstance(options.map, str) and options.map != ALL and name in variables:
+            found = matlab.matrices_in_mat({name: variables[name]})
+            named = [each for each in found if each.name == options.map]
+            if len(named) == 1:
+                return [centred_map(named[0], options.map, options)]
+        elif "stf" in variables:
+            maps = picked_beams(maps_in_workspace(Workspace(variables)), options.map)
+            return [_with_own_bixels(each, options) for each in maps]
+        return _picked_arrays(matlab.matrices_in_mat(variables), path, options)
 
 
 def _with_own_bixels(fluence: FluenceMap, options: MapOptions) -> FluenceMap:

@@ -1,14 +1,22 @@
 """The matrices in a MATLAB file, or in the text that Octave saves by default."""
 
 import re
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mlc_io.maps.options import Matrix, Unread
-from mlc_io.matlab.mat_file import MatFile
+from mlc_io.matlab.mat_file import Variables
+from mlc_io.matlab.values import (
+    DEEPEST_NESTING,
+    MAX_ITEMS,
+    StoredArray,
+    loaded,
+    outline,
+    too_many_items,
+    unreadable,
+)
 from mlc_model.errors import InputError
 
 _OCTAVE_NAME = re.compile(r"^[#%] name: *(.*?) *\n(?=[#%] type:)", re.MULTILINE)
@@ -16,18 +24,28 @@ _OCTAVE_KEY = re.compile(r"[#%] (\w+): *(.*?) *")
 _OCTAVE_MATRIX = re.compile(r"(global )?(float |bool |u?int\d+ )?matrix")
 
 
-def matrices_in_mat(file: MatFile) -> list[Matrix]:
+def matrices_in_mat(variables: Variables) -> list[Matrix]:
     """Return the matrices in a file; vectors and scalars count only where there is no other.
 
     A matrix is not unpacked until it is picked, so a huge one does not stand in another's way.
     """
-    found: list[Matrix] = []
-    for name, variable in file.variables.items():
-        if variable.is_numeric and len(variable.shape) == 2:
-            found.append(Matrix(Unread(variable.shape, partial(_read_dense, file, name)), name))
-        elif variable.is_container or (variable.is_numeric and len(variable.shape) == 3):
-            found += _matrices(name, file.read(name))
-    return _two_dimensional_first(found)
+    found = []
+    # The values still to be looked at, with their names and depths; the next one is last.
+    waiting = [(name, value, 0) for name, value in reversed(list(variables.items()))]
+    for _ in range(MAX_ITEMS):
+        if not waiting:
+            return _two_dimensional_first(found)
+        name, value, depth = waiting.pop()
+        value = outline(value)
+        if not isinstance(value, np.ndarray) or not value.dtype.hasobject:
+            found += _matrices(name, value)
+        elif depth < DEEPEST_NESTING:
+            waiting += [(*item, depth + 1) for item in reversed(_items(name, value))]
+        else:
+            raise unreadable("its cells or structs are nested without end")
+        if len(found) + len(waiting) > MAX_ITEMS:
+            break
+    raise too_many_items()
 
 
 def is_octave_text(text: str) -> bool:
@@ -73,25 +91,42 @@ def _two_dimensional_first(found: list[Matrix]) -> list[Matrix]:
     return [each for each in filled if min(each.shape) > 1] or filled
 
 
-def _read_dense(file: MatFile, name: str) -> Any:
-    value = file.read(name)
-    return value.toarray() if hasattr(value, "toarray") else value
+def _items(name: str, container: Any) -> list[tuple[str, Any]]:
+    """Return what a struct or cell array holds, each item with its name."""
+    items = []
+    for index, item in enumerate(container.ravel(order="F"), 1):
+        place = f"{name}({index})" if container.size > 1 else name
+        if container.dtype.names:
+            items += [(f"{place}.{key}", item[key]) for key in container.dtype.names]
+        else:
+            items.append((place, item))
+    return items
 
 
-def _matrices(name: str, value: Any) -> Iterator[Matrix]:
-    if hasattr(value, "toarray"):
-        yield Matrix(Unread(value.shape, value.toarray), name)
-    elif not isinstance(value, np.ndarray):
-        return
-    elif value.dtype.names or value.dtype.kind == "O":
-        for index, item in enumerate(value.ravel(order="F"), 1):
-            place = f"{name}({index})" if value.size > 1 else name
-            if value.dtype.names:
-                for key in value.dtype.names:
-                    yield from _matrices(f"{place}.{key}", item[key])
-            else:
-                yield from _matrices(place, item)
-    elif value.dtype.kind in "biufc" and value.ndim == 2:
-        yield Matrix(value, name)
-    elif value.dtype.kind in "biufc" and value.ndim == 3:
-        yield from (Matrix(value[..., k], f"{name}({k + 1})") for k in range(value.shape[2]))
+def _matrices(name: str, value: Any) -> list[Matrix]:
+    """Return a matrix of numbers, or each page of a 3-D array, without reading them."""
+    is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+    if not is_numeric and not isinstance(value, StoredArray) and not hasattr(value, "toarray"):
+        return []
+    if len(value.shape) == 2:
+        return [Matrix(Unread(value.shape, partial(_dense, value)), name)]
+    if len(value.shape) != 3:
+        return []
+    rows, columns, pages = value.shape
+    if pages > MAX_ITEMS:
+        raise too_many_items()
+    return [
+        Matrix(Unread((rows, columns), partial(_page, value, k)), f"{name}({k + 1})")
+        for k in range(pages)
+    ]
+
+
+def _dense(value: Any) -> Any:
+    matrix = loaded(value)
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def _page(stack: Any, page: int) -> Any:
+    if isinstance(stack, StoredArray) and stack.read_page:
+        return stack.read_page(page)
+    return loaded(stack)[..., page]

@@ -1,84 +1,90 @@
-"""The variables of a MATLAB .mat file, read one at a time."""
+"""The variables of a MATLAB .mat file of any version, of which only what is wanted is read."""
 
 import io
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
 
-from mlc_io.damage import parsed_by
-from mlc_model.errors import InputError
+from mlc_io.files import PathLike, read_bytes
+from mlc_io.input_guard import note_inputs
+from mlc_io.matlab import level5
+from mlc_io.matlab.values import StoredArray, read_by, unreadable
 
 MAGIC = b"MATLAB"
-MAX_WORKSPACE_BYTES = 4 * 2**30
-"""A workspace with a dose matrix is far larger than any map or plan."""
-UNREADABLE = "not a readable MATLAB file; it may be cut short"
+
+Variables = Mapping[str, Any]
+"""Each variable of a file by its name, in the form that `mlc_io.matlab.values` describes."""
 
 _VERSION, _HDF5_VERSIONS = slice(124, 128), (b"\0\2IM", b"\2\0MI")
 """Where the header gives its version and byte order, and what it gives for version 7.3."""
-_CONTAINERS = ("struct", "cell")
-_NOT_NUMBERS = ("char", "function", "function_handle", "object", "opaque", "unknown")
 
 
-class Variable(NamedTuple):
-    """What a file's directory says of a variable. `kind` is its MATLAB class."""
-
-    shape: tuple[int, ...]
-    kind: str
-
-    @property
-    def is_numeric(self) -> bool:
-        """Whether it is a dense or sparse array of numbers."""
-        return self.kind not in (*_CONTAINERS, *_NOT_NUMBERS)
-
-    @property
-    def is_container(self) -> bool:
-        """Whether it is a struct or a cell array."""
-        return self.kind in _CONTAINERS
-
-
-class MatFile:
-    """A .mat file of any version. `variables` lists what it holds, and `read` returns one of them.
-
-    Values come as `scipy.io.loadmat` gives them: every array has two or more axes, a struct is a
-    record array, and a cell array is an array of objects.
-    """
-
-    def __init__(self, data: bytes) -> None:
-        self._data = data
-        self._is_hdf5 = data[_VERSION] in _HDF5_VERSIONS
-        if self._is_hdf5:
-            from mlc_io.matlab import hdf5
-
-            listed = hdf5.list_variables(data)
-        else:
-            from scipy.io import whosmat
-
-            with _scipy_reading():
-                listed = whosmat(io.BytesIO(data))
-        self.variables = {
-            name: Variable(shape, kind) for name, shape, kind in listed if not name.startswith("__")
-        }
-
-    def read(self, name: str) -> Any:
-        """Return the value of one of `variables`."""
-        if self._is_hdf5:
-            from mlc_io.matlab import hdf5
-
-            return hdf5.read_variable(self._data, name)
-        from scipy.io import loadmat
-
-        with _scipy_reading():
-            value = loadmat(io.BytesIO(self._data), variable_names=[name]).get(
-                name, "a variable is missing"
-            )
-        if isinstance(value, str):
-            # SciPy puts its complaint in the value's place.
-            raise InputError(f"{UNREADABLE} ({value})")
-        return value
+def is_mat_file(path: PathLike) -> bool:
+    """Return whether a file on disk starts as MATLAB's do from version 5 on."""
+    with suppress(OSError, ValueError):
+        if Path(path).is_file():
+            with open(path, "rb") as file:
+                return file.read(len(MAGIC)) == MAGIC
+    return False
 
 
 @contextmanager
-def _scipy_reading() -> Iterator[None]:
-    with parsed_by("scipy", complaint=UNREADABLE), warnings.catch_warnings(action="ignore"):
-        yield
+def opened_mat(source: PathLike | bytes) -> Iterator[Variables]:
+    """Give the variables of a file, or of a file's content. They can be read within the block.
+
+    Errors leave naming the file to the caller.
+    """
+    with ExitStack() as closing:
+        file: BinaryIO
+        if isinstance(source, bytes):
+            file = io.BytesIO(source)
+        elif is_mat_file(source):
+            # The file may be larger than the memory, so it is not read whole.
+            note_inputs([source])
+            file = closing.enter_context(open(source, "rb"))
+        else:
+            file = io.BytesIO(read_bytes(source))
+        header = file.read(level5.HEADER_BYTES)
+        if header[_VERSION] in _HDF5_VERSIONS:
+            from mlc_io.matlab import hdf5
+
+            yield hdf5.variables(file, closing)
+        elif header.startswith(MAGIC):
+            yield level5.variables(file)
+        else:
+            yield _version_4_variables(file)
+
+
+def _version_4_variables(file: BinaryIO) -> Variables:
+    """Version 4 has only matrices and text."""
+    from scipy.io import loadmat, whosmat
+
+    def read(name: str) -> Any:
+        with read_by("scipy"), warnings.catch_warnings(action="ignore"):
+            value = loadmat(file, variable_names=[name]).get(name)
+        if value is None:
+            raise unreadable("a variable is missing")
+        return value
+
+    with read_by("scipy"), warnings.catch_warnings(action="ignore"):
+        listed = whosmat(file)
+    return {
+        name: StoredArray(shape, partial(read, name))
+        for name, shape, kind in listed
+        if kind != "char"
+    }
+
+
+MAX_WORKSPACE_BYTES = 4 * 2**30
+
+
+class MatFile(dict[str, Any]):
+    """The variables in a file's content, for callers that do not use `opened_mat`."""
+
+    def __init__(self, data: bytes) -> None:
+        self._opened = opened_mat(data)
+        super().__init__(self._opened.__enter__())
+        self.variables = self

@@ -1,10 +1,12 @@
 """The beams of a matRad or pyRadPlan workspace: their bixels, their settings and their weights."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlc_io.matlab.mat_file import MatFile
+from mlc_io.matlab.mat_file import Variables
+from mlc_io.matlab.values import DEEPEST_NESTING, loaded, outline
 from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.beam_settings import BeamSettings
@@ -12,6 +14,8 @@ from mlc_model.errors import InputError, located
 
 _USUAL_MU_PER_WEIGHT = 100.0
 """matRad's own factor, for a `dij` that has no `weightToMU`."""
+_MOST_NUMBERS = 10_000_000
+"""In a list with a number for each bixel or each slice of the CT."""
 
 
 class Struct:
@@ -22,13 +26,13 @@ class Struct:
 
     def has(self, key: str) -> bool:
         """Return whether the field is there and not empty."""
-        return key in self._record.dtype.names and 0 not in np.shape(self._record[key])
+        return key in self._record.dtype.names and 0 not in outline(self._record[key]).shape
 
     def value(self, key: str) -> Any:
-        """Return a field as it is stored."""
+        """Return the outline of a field, as `mlc_io.matlab.values` describes it."""
         if not self.has(key):
             raise InputError(f"{self.name} has no '{key}', so it is not as matRad saves it")
-        return self._record[key]
+        return outline(self._record[key])
 
     def numbers(self, key: str, count: int | None = None) -> Floats:
         """Return a field's finite numbers in a row, and require that many if `count` is given."""
@@ -43,7 +47,9 @@ class Struct:
 
     def text(self, key: str) -> str:
         """Return a field's text."""
-        return str(np.ravel(self.value(key))[0])
+        value = self.value(key)
+        is_text = isinstance(value, np.ndarray) and value.dtype.kind == "U"
+        return str(value.flat[0]) if is_text else ""
 
     def structs(self, key: str) -> list["Struct"]:
         """Return the structs in a field."""
@@ -52,10 +58,11 @@ class Struct:
 
 def structs_in(value: Any, name: str) -> list[Struct]:
     """Return the items of a struct array, or of a cell array of structs as Python programs save it."""
+    value = outline(value)
     if isinstance(value, np.ndarray) and value.size and value.dtype.names:
         records = list(value.ravel(order="F"))
     elif isinstance(value, np.ndarray) and value.size and value.dtype == object:
-        records = [structs_in(cell, name)[0]._record for cell in value.ravel(order="F")]
+        records = [_record_in(cell, name) for cell in value.ravel(order="F")]
     else:
         raise InputError(f"{name} is not a struct, so it is not as matRad saves it")
     if len(records) == 1:
@@ -63,9 +70,22 @@ def structs_in(value: Any, name: str) -> list[Struct]:
     return [Struct(record, f"{name}({k})") for k, record in enumerate(records, 1)]
 
 
-def numbers_in(value: Any, name: str) -> Floats:
-    """Return an array's finite numbers in a row, in MATLAB's order."""
-    array = np.asarray(value)
+def _record_in(cell: Any, name: str) -> Any:
+    value = outline(cell)
+    for _ in range(DEEPEST_NESTING):
+        if isinstance(value, np.ndarray) and value.size and value.dtype == object:
+            value = outline(value.flat[0])
+    if isinstance(value, np.ndarray) and value.size and value.dtype.names:
+        return value.flat[0]
+    raise InputError(f"{name} is not a struct, so it is not as matRad saves it")
+
+
+def numbers_in(value: Any, name: str, most: int = _MOST_NUMBERS) -> Floats:
+    """Return an array's finite numbers in a row, in MATLAB's order. Too many are not even read."""
+    count = math.prod(outline(value).shape)
+    if count > most:
+        raise InputError(f"{name} holds {count} numbers; the limit is {most}")
+    array = np.asarray(loaded(value))
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
         raise InputError(f"{name} must hold finite numbers")
     return array.ravel(order="F").astype(np.float64)
@@ -84,8 +104,8 @@ class MatradBeam(NamedTuple):
 class Workspace:
     """A workspace that has the steering information `stf`. `notes` say what had to be assumed."""
 
-    def __init__(self, file: MatFile) -> None:
-        self.file = file
+    def __init__(self, variables: Variables) -> None:
+        self._variables = variables
         self.dij = self._struct("dij")
         self.notes: list[str] = []
         stated = self.dij.number("weightToMU") if self.dij else None
@@ -100,7 +120,7 @@ class Workspace:
         plan = self._struct("pln")
         fractions = plan.number("numOfFractions") if plan else None
         self.beams: list[MatradBeam] = []
-        for number, beam in enumerate(structs_in(file.read("stf"), "stf"), 1):
+        for number, beam in enumerate(structs_in(variables["stf"], "stf"), 1):
             with located(f"beam {number}"):
                 self.beams.append(self._beam(beam, None if fractions is None else int(fractions)))
 
@@ -109,8 +129,8 @@ class Workspace:
         result = self._struct("resultGUI")
         if result and result.has("w"):
             weights = result.numbers("w")
-        elif "w" in self.file.variables:
-            weights = numbers_in(self.file.read("w"), "w")
+        elif "w" in self._variables:
+            weights = numbers_in(self._variables["w"], "w")
         else:
             raise InputError(
                 "this matRad workspace has no resultGUI.w; save it after the optimisation, or pick "
@@ -126,15 +146,17 @@ class Workspace:
 
     def _struct(self, name: str) -> Struct | None:
         """Return a variable that is a struct, or None."""
-        variable = self.file.variables.get(name)
-        if variable is None or not variable.is_container:
+        value = outline(self._variables.get(name))
+        if not isinstance(value, np.ndarray) or not value.dtype.hasobject or not value.size:
             return None
-        return structs_in(self.file.read(name), name)[0]
+        return structs_in(value, name)[0]
 
     def _beam(self, beam: Struct, fractions: int | None) -> MatradBeam:
         radiation = beam.text("radiationMode")
         if radiation != "photons":
-            raise InputError(f"the beams are {radiation}; mlcsim delivers photons")
+            raise InputError(
+                f"the beams are {radiation or 'of no known kind'}; mlcsim delivers photons"
+            )
         if beam.text("bixelWidth") == "field":
             raise InputError("it is a whole field imported from DICOM; read that RT Plan instead")
         if beam.number("collimatorAngle"):

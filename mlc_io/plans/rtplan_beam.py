@@ -42,10 +42,11 @@ _WEIGHT_ROUNDING, _FINAL_WEIGHT_ROUNDING = 1e-4, 1e-3
 _STEADY = 0.01
 """A setting that changes by no more than this, in mm, degrees or MV, is constant."""
 _ACCESSORIES = {
-    "NumberOfWedges": "wedge",
-    "NumberOfBlocks": "block",
-    "NumberOfCompensators": "compensator",
+    "wedge": ("NumberOfWedges", "WedgeSequence"),
+    "block": ("NumberOfBlocks", "BlockSequence"),
+    "compensator": ("NumberOfCompensators", "CompensatorSequence"),
 }
+"""The count and the list of each. Either shows that there is one, since some files lack the other."""
 
 
 def read_beam(item: Dataset, mu: float, maker: str, as_segments: bool) -> tuple[Beam, list[str]]:
@@ -184,12 +185,20 @@ def _table_top(point: Dataset) -> TableTop | None:
 
 def _unmodelled(item: Dataset, points: list[Dataset]) -> Iterator[tuple[str, str]]:
     """Yield the name of each thing that is not modelled, with a remark if it bears on the fluence."""
-    accessories = [name for keyword, name in _ACCESSORIES.items() if number(item, keyword)]
+    accessories = [
+        name
+        for name, (count, sequence) in _ACCESSORIES.items()
+        if number(item, count) or items(item, sequence)
+    ]
+    wedges = (wedge for point in points for wedge in items(point, "WedgePositionSequence"))
+    # A motorised wedge may be declared, and stay out of the beam.
+    if "wedge" in accessories and {code(wedge, "WedgePosition") for wedge in wedges} == {"OUT"}:
+        accessories.remove("wedge")
     if items(item, "ApplicatorSequence"):
         accessories.append("applicator")
     for name in accessories:
         yield name, f"the {name} is not modelled; fluence is that of the leaves and jaws alone"
-    if number(item, "NumberOfBoli"):
+    if number(item, "NumberOfBoli") or items(item, "ReferencedBolusSequence"):
         yield "bolus", ""
     if code(item, "HighDoseTechniqueType") not in ("", "NORMAL"):
         yield "high-dose technique", ""

@@ -1,5 +1,6 @@
 """What an export takes from an existing plan, so that it joins that plan's case."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,14 @@ _COPIED = (
     "StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "StudyDescription", "AccessionNumber",
     "ReferringPhysicianName", "FrameOfReferenceUID", "PositionReferenceIndicator",
 )  # fmt: skip
+_DATE = r"\d{4}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+_VALID = {
+    "PatientSex": "[MFO]",
+    "PatientBirthDate": _DATE,
+    "StudyDate": _DATE,
+    "StudyTime": r"\d\d(\d\d(\d\d(\.\d{1,6})?)?)?",
+}
+"""Anonymisers leave words such as ANON in these, which a planning system would refuse."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,9 @@ def _template(dataset: Dataset) -> Template:
     if not text(dataset, "StudyInstanceUID"):
         raise InputError("it names no study, so there is no case to join")
     elements = {keyword: _plain(value(dataset, keyword)) for keyword in _COPIED}
+    for keyword, pattern in _VALID.items():
+        if not re.fullmatch(pattern, elements[keyword]):
+            elements[keyword] = ""
     if not elements["FrameOfReferenceUID"]:
         del elements["FrameOfReferenceUID"], elements["PositionReferenceIndicator"]
 
