@@ -93,7 +93,7 @@ def static_candidates(problem: Problem) -> list[Candidate]:
 def fitted_segments(problem: Problem, segments: int) -> Candidate:
     """Return the best motion found with that many segments."""
     fit, sweep = problem.fit, problem.start.static(segments)
-    prices = Prices(_TIME_PRICE / fit.moving_time_s(sweep))
+    prices = Prices(_TIME_PRICE / fit.moving_time_s(sweep)).times(problem.demands.price_factor)
     fit.goal.reset_weights()
     starts = [fit.improved(sweep, prices, _ROUGH), *_level_starts(problem, sweep, prices)]
     motion = starts[-1]

@@ -20,7 +20,7 @@ def best(problem: Problem, options: Options) -> Candidate:
     with step_of(0, 2):
         first, prices = balanced(problem)
     with step_of(1, 2):
-        if first.outcome.has_margin:
+        if first.outcome.clears_limits:
             others = [*quickened(problem, first, prices), *few_segments(problem)]
         else:
             others = static_candidates(problem)

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 _USUAL_GAMMA_PERCENT = 3.0
-_VALLEY_SHARE_OF_GAMMA = 0.4
+_VALLEY_SHARE_OF_GAMMA = 1 / 3
+_DEARER_ERROR_FACTOR = 1.4
+"""Weighing patches and valleys makes the same fluence score about this much more error."""
 
 
 class Demands(NamedTuple):
@@ -39,8 +41,9 @@ class Demands(NamedTuple):
 
     @property
     def price_factor(self) -> float:
-        """The factor on the usual prices of time and MU. A tighter gamma makes both cheaper."""
-        return min(1.0, self.gamma_percent / _USUAL_GAMMA_PERCENT)
+        """The factor on the prices of time and MU. A tighter gamma makes both cheaper."""
+        tightness = min(1.0, self.gamma_percent / _USUAL_GAMMA_PERCENT)
+        return tightness if self.quickest else _DEARER_ERROR_FACTOR * tightness
 
 
 USUAL_DEMANDS = Demands()

@@ -25,7 +25,8 @@ _STEPS_PER_PEAK = 16
 """A sweep of more MU for its peak has more hills to climb, and gets more control points."""
 
 _RESCUES = 3
-_HURRIES = 5
+_QUICKENINGS = 4
+_FIRST_PRICE_RISE = 3.5
 
 
 def direct_dynamic(problem: Problem, options: Options) -> Candidate:
@@ -64,6 +65,7 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
     fit, sweeps = problem.fit, starts(problem)
     fit.goal.reset_weights()
     prices = Prices(_TIME_PRICE / fit.moving_time_s(sweeps[0]), _MU_PRICE / sweeps[0].mu.sum())
+    prices = prices.times(problem.demands.price_factor)
     rough = [fit.improved(sweep, prices, _ROUGH) for sweep in sweeps]
     report_progress(0.3)
     motion = fit.improved(min(rough, key=lambda each: fit.cost(each, prices)), prices, _POLISH)
@@ -76,7 +78,9 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
             break
         if attempt == 1 and 2 * motion.points <= problem.most_points:
             motion = with_halved_steps(motion, motion.beam_on)
-        prices = replace(prices, second=prices.second / 2, mu=prices.mu / 2)
+        # A patch or a valley alone is often mended by the new weights, at no cost in time.
+        if attempt or not found[-1].outcome.clears_limits:
+            prices = prices.times(0.5)
         fit.goal.reweight_misses(fit.fluence(motion))
         motion = fit.improved(motion, prices, _AGAIN)
         found.append(problem.replayed(motion))
@@ -86,14 +90,14 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
 def quickened(problem: Problem, start: Candidate, prices: Prices) -> list[Candidate]:
     """Return ever quicker motions, from one that is on target until the margin is used up."""
     fit, motion = problem.fit, start.motion
-    found, factor = [], 2.5
-    for attempt in range(_HURRIES):
+    found, factor = [], _FIRST_PRICE_RISE
+    for attempt in range(_QUICKENINGS):
         fit.goal.reweight_misses(fit.fluence(motion))
         dearer = replace(prices, second=prices.second * factor)
         found.append(problem.replayed(fit.improved(motion, dearer, _AGAIN)))
-        if found[-1].outcome.has_margin:
+        if found[-1].outcome.is_as_good_as(start.outcome):
             motion, prices = found[-1].motion, dearer
         else:
             factor = float(np.sqrt(factor))
-        report_progress((attempt + 1) / _HURRIES)
+        report_progress((attempt + 1) / _QUICKENINGS)
     return found

@@ -24,6 +24,9 @@ from sequencers.direct.variables import Variables, usual_mu_bounds
 _ERROR_FLOOR_PERCENT = 0.02
 """Rounds off the tip of the cone that the RMS error has at zero."""
 
+_OVERSPEED_STIFFNESS = 6.0
+"""Against that of the other rules. What is left of an overspeed is repaired with more MU."""
+
 _LEAST_GAIN_PERCENT = 2e-5
 _SHARP_MM = 1e-3
 
@@ -53,6 +56,10 @@ class Prices:
     mu: float = 0.0
     time_s: float = np.inf
     lateness: float = 0.0
+
+    def times(self, factor: float) -> "Prices":
+        """Return the prices with those of a second and of an MU multiplied."""
+        return replace(self, second=factor * self.second, mu=factor * self.mu)
 
 
 def pixels_for(field: Field) -> PixelGrid:
@@ -208,7 +215,7 @@ class Objective:
                 mu,
                 self._beam_on,
                 self._reach_mm_per_mu,
-                self._stiffness,
+                _OVERSPEED_STIFFNESS * self._stiffness,
                 self._tips_slope,
                 self._mu_slope,
             )

@@ -38,6 +38,10 @@ _STRESS_RANGE = (0.3, 20.0)
 """A pixel's weight is multiplied by its gamma over `_EASY_GAMMA`: within the factors each time, and
 within the range in all."""
 
+_NEAR_PATCH = 0.85
+_PATCH_STRESS_FACTOR = 2.0
+"""A further factor for a pixel whose error has reached that share of a patch's depth."""
+
 
 class Closeness(NamedTuple):
     """The fit's own estimate of the planar figures, all in percent."""
@@ -187,6 +191,9 @@ class Goal:
         counted = self._inside | (given > 0.9 * self._cutoffs) | np.isfinite(self._valley_allowance)
         filled = (given - self.wanted) / self._valley_allowance
         nearness = np.clip(np.maximum(self._gamma(given), filled) / _EASY_GAMMA, *_STRESS_FACTORS)
+        if not self._demands.quickest:
+            patch_mu = self._allowed_mu(given, self._demands.patch_percent)
+            nearness[np.abs(given - self.wanted) > _NEAR_PATCH * patch_mu] *= _PATCH_STRESS_FACTOR
         stress = (
             self.weight / self._plain_weight * np.where(counted, nearness, nearness.clip(max=1))
         )

@@ -17,6 +17,12 @@ from sequencers.direct.sweep_start import SweepStart
 
 MOST_CONTROL_POINTS = 199
 
+_PATCH_MM2_PER_MISS = 50.0
+"""A patch of this size is as bad as a further percent of the pixels failing gamma."""
+
+_SIMILAR_FLAW_FACTOR = 1.2
+_SIMILAR_MISS_FACTOR = 1.02
+
 
 class Outcome(NamedTuple):
     """What a replay found: the planar figures in percent, and the delivery time.
@@ -39,7 +45,16 @@ class Outcome(NamedTuple):
     @property
     def has_margin(self) -> bool:
         """Whether the beam clears the limits, with no patch and no filled valley."""
-        return self.clears_limits and not self.patch_mm2 and not self.valley_excess
+        return self.clears_limits and not self.flaw
+
+    @property
+    def flaw(self) -> float:
+        """How bad the patch and the valley are together, on the scale of `miss`; 0 for neither."""
+        return self.patch_mm2 / _PATCH_MM2_PER_MISS + self.valley_excess
+
+    def is_as_good_as(self, other: "Outcome") -> bool:
+        """Return whether the beam clears the limits, and has hardly more flaws than another."""
+        return self.clears_limits and self.flaw <= _SIMILAR_FLAW_FACTOR * other.flaw
 
     @property
     def clears_limits(self) -> bool:
@@ -52,9 +67,10 @@ class Outcome(NamedTuple):
 
     @property
     def miss(self) -> float:
-        """How far off the beam is: the percentage that fails gamma, and any excess in the mean."""
+        """How far off the beam is: the percentage that fails gamma, an excess in the mean, and flaws."""
         excess = max(0.0, abs(self.mean_error) - self.demands.mean_error_percent)
-        return 100 - min(self.gamma_pass, self.worst_sector + 2) + 2 * excess + 0.1 * self.rms
+        failing = 100 - min(self.gamma_pass, self.worst_sector + 2)
+        return failing + 2 * excess + 0.1 * self.rms + self.flaw
 
 
 Replay = Callable[[Beam, FluenceMap, Machine], Outcome]
@@ -112,13 +128,15 @@ def candidate_of(fit: Fit, motion: Motion, beam: Beam, replayed: Outcome) -> Can
 def chosen(candidates: Iterable[Candidate]) -> Candidate:
     """Return the quickest candidate that is on target with some margin, or else the nearest.
 
-    Of those that are about as near, the quickest is taken.
+    Where all have a patch or a filled valley, as when the leaves are too wide for the map, those
+    with the least count as having margin. Of those that are about as near, the quickest is taken.
     """
     pool = list(candidates)
-    if any(each.outcome.has_margin for each in pool):
-        pool = [each for each in pool if each.outcome.has_margin]
+    if clear := [each.outcome for each in pool if each.outcome.clears_limits]:
+        cleanest = min(clear, key=lambda outcome: outcome.flaw)
+        pool = [each for each in pool if each.outcome.is_as_good_as(cleanest)]
     else:
         pool = [each for each in pool if each.outcome.on_target] or pool
         least_miss = min(each.outcome.miss for each in pool)
-        pool = [each for each in pool if each.outcome.miss <= 1.02 * least_miss]
+        pool = [each for each in pool if each.outcome.miss <= _SIMILAR_MISS_FACTOR * least_miss]
     return min(pool, key=lambda each: each.outcome.time_s)
