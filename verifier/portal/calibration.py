@@ -1,0 +1,279 @@
+"""Calibrating a portal imager from images of MLC fields and of open fields."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machine_profiles.lookup import MachineLike, load_machine
+from machine_profiles.machine import Machine
+from machine_profiles.panel import FURTHEST_AXIS_MM, OFF_AXIS_STEP_MM, Panel
+from mlc_model.arrays import Bools, Floats, centres
+from mlc_model.errors import InputError, located
+from mlc_model.leaf_physics import LeafPhysics
+from mlc_model.plan import Beam
+from mlc_model.portal_image import PortalImage, rotation
+from simulator.fluence import Aperture, pixel_grid
+from simulator.leaf_mapping import mounted
+from verifier.portal.comparison import compare_image
+from verifier.portal.criteria import ImageCriteria
+from verifier.portal.overlay import Overlay, overlay
+from verifier.portal.panel_fit import Samples, fit_panel
+from verifier.portal.prediction import ImagePredictor, with_leaves
+from verifier.portal.recorded import imaged_beam, other_collimator
+from verifier.portal.result import ImageComparison
+
+CAUTION = (
+    "a panel reads the leaves' gap (DLG) and transmission lower than a chamber in water does; never "
+    "put its values in [mlc] or in a planning system"
+)
+
+_JAW_MARGIN_MM = 4.0
+"""So much is left out on either side of a jaw, whose position is known only to about 1 mm."""
+_MOST_PIXELS_AT_FULL_DETAIL = 20_000
+_ROUNDS = 2
+"""The images are laid over the typical panel's prediction first, and then over the fitted one's."""
+_SHAPE_PIXEL_MM = 5.0
+_LEAST_OPEN_MM2 = 50.0**2
+_LEAST_SHUT_SHARE = 0.1
+_LEAST_GAMMA_PERCENT = 70.0
+"""An image that agrees less than this with a panel fitted to it is not of its beam."""
+_DIGITS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class PanelCalibration:
+    """What `calibrate_panel` found.
+
+    Attributes:
+        machine: The profile that was given, with a new `panel` and nothing else changed.
+        panel: That panel. Its `dosimetric_gap_mm` and `transmission` are those that it sees.
+        comparisons: Each image against the fitted panel. This is no test of the fit; another
+            plan's image is.
+        notes: The caution about gap and transmission, and what the images could not show.
+    """
+
+    machine: Machine = field(repr=False)
+    panel: Panel
+    comparisons: tuple[ImageComparison, ...] = field(repr=False)
+    notes: tuple[str, ...]
+
+
+class _Pair(NamedTuple):
+    """An image and its beam, which has the image's jaws."""
+
+    image: PortalImage
+    beam: Beam
+
+
+def calibrate_panel(
+    images: Iterable[tuple[PortalImage, Beam]], machine: MachineLike
+) -> PanelCalibration:
+    """Fit a profile's `[panel]` to portal images. The rest of the profile, `[mlc]` too, is kept.
+
+    The fit takes the images as rightly delivered, so whatever was wrong with the leaf gap or the
+    output on that day becomes part of the panel.
+
+    Args:
+        images: Pairs of an image and its beam, all of one energy. At least one must be shaped by
+            the leaves, best by moving ones, and one must be an open field of 5 x 5 cm or more.
+        machine: The profile to start from. A panel that it has already is replaced.
+
+    Raises:
+        InputError: One of the two kinds of image is missing, the energies differ, or an image does
+            not show its beam. The message counts the images from 1.
+    """
+    machine = load_machine(machine)
+    given = _as_pairs(images)
+    pairs = []
+    for number, (image, beam) in enumerate(given, 1):
+        with located(f"image {number}"):
+            pairs.append(_checked_pair(image, beam, machine))
+    typical = _typical_panel(pairs, machine)
+
+    panel = typical
+    for is_first in (True, *[False] * (_ROUNDS - 1)):
+        overlays = []
+        for number, pair in enumerate(pairs, 1):
+            with located(f"image {number}"):
+                overlays.append(overlay(*pair, machine, panel))
+        samples = [_samples(*each, machine) for each in zip(pairs, overlays, strict=True)]
+        if is_first:
+            panel = typical = _with_rough_gain(typical, samples)
+        panel = fit_panel(samples, typical, panel)
+
+    has_gain = any(pair.image.calibrated for pair in pairs)
+    calibrated = _with_panel(machine, panel.model_dump() | _axis(pairs, overlays), has_gain)
+    comparisons = []
+    for number, (image, beam) in enumerate(given, 1):
+        with located(f"image {number}"):
+            comparisons.append(_checked_comparison(image, beam, calibrated))
+    assert calibrated.panel is not None
+    notes = (CAUTION, *_notes(comparisons))
+    return PanelCalibration(calibrated, calibrated.panel, tuple(comparisons), notes)
+
+
+def _as_pairs(images: Iterable[tuple[PortalImage, Beam]]) -> list[_Pair]:
+    try:
+        return [_Pair(*pair) for pair in images]
+    except TypeError:
+        raise InputError(
+            "calibrate_panel takes a list of pairs, as in [(image, beam), (open_image, open_beam)]"
+        ) from None
+
+
+def _checked_pair(image: PortalImage, beam: Beam, machine: Machine) -> _Pair:
+    beam = imaged_beam(image, beam).beam
+    if why := other_collimator(image, beam, ImageCriteria().max_turn_deg):
+        raise InputError(f"it is of another beam: {why}")
+    if not machine.mlc.carries(mounted(beam, machine)):
+        raise InputError(f"{machine.name} does not have the leaves of beam {beam.number}")
+    if beam.unmodelled:
+        raise InputError(f"beam {beam.number} has a {beam.unmodelled[0]}, which is not modelled")
+    return _Pair(image, beam)
+
+
+def _typical_panel(pairs: Sequence[_Pair], machine: Machine) -> Panel:
+    """Return the panel to start from, with off-axis ratios as far out as the open fields reach."""
+    energies = sorted({str(machine.energy_of(pair.beam)) for pair in pairs})
+    if len(energies) > 1:
+        raise InputError(
+            f"the images are of {' and '.join(energies)}; calibrate each energy into a profile of its own"
+        )
+    shapes = [_field_shape(pair.beam) for pair in pairs]
+    reach_mm = max((shape.open_reach_mm for shape in shapes), default=0.0)
+    if not reach_mm:
+        raise InputError(
+            "the images need an open field of 5 x 5 cm or more among them, to tell the panel's "
+            "response from the leaves'; add one"
+        )
+    if not any(shape.has_leaves_in_view for shape in shapes):
+        raise InputError("the images are all of open fields; add one in which the leaves move")
+    usual = Panel().off_axis_ratios
+    # A ratio is fitted only if the field goes more than half way to it from the one before.
+    count = 1 + ceil(reach_mm / OFF_AXIS_STEP_MM - 0.5)
+    ratios = tuple(usual[min(k, len(usual) - 1)] for k in range(count))
+    return with_leaves(Panel(energy=energies[0], off_axis_ratios=ratios), machine, pairs[0].beam)
+
+
+class _FieldShape(NamedTuple):
+    """How far from the axis a field is open throughout, or 0 if too little of it is."""
+
+    open_reach_mm: float
+    has_leaves_in_view: bool
+
+
+def _field_shape(beam: Beam) -> _FieldShape:
+    aperture, no_leaves = Aperture(beam), LeafPhysics(transmission=1.0)
+    x_edges, y_edges = pixel_grid(aperture.box(no_leaves), _SHAPE_PIXEL_MM)
+    fluence = aperture.fluence(x_edges, y_edges)
+    between_jaws = aperture.fluence(x_edges, y_edges, no_leaves)
+    always_open = np.isclose(fluence, beam.total_mu, rtol=1e-3)
+    radius_mm = np.hypot(centres(x_edges), centres(y_edges)[:, None])
+    is_open_field = always_open.sum() * _SHAPE_PIXEL_MM**2 >= _LEAST_OPEN_MM2
+    return _FieldShape(
+        float(radius_mm[always_open].max()) if is_open_field else 0.0,
+        bool(fluence.sum() < (1 - _LEAST_SHUT_SHARE) * between_jaws.sum()),
+    )
+
+
+def _samples(pair: _Pair, laid: Overlay, machine: Machine) -> Samples:
+    rows, columns = laid.window
+    stride = 2 if laid.predicted[laid.window].size > _MOST_PIXELS_AT_FULL_DETAIL else 1
+    x_mm, y_mm = laid.x_mm[columns][::stride], laid.y_mm[rows][::stride]
+    measured = laid.sampler.values(x_mm, y_mm, laid.offset)
+    used = np.isfinite(measured) & _modelled(pair.beam, x_mm, y_mm)
+    groove_mm = machine.for_beam(pair.beam).mlc.tongue_groove_mm
+    predictor = ImagePredictor(pair.beam, groove_mm, x_mm, y_mm)
+    return Samples(predictor, used, measured[used], pair.image.calibrated)
+
+
+def _modelled(beam: Beam, x_mm: Floats, y_mm: Floats) -> Bools:
+    """Return the points that are clear of every still jaw, and within the leaves' width.
+
+    Beyond the last leaf only a jaw shields the panel, and jaws are taken as opaque.
+    """
+    clear = {}
+    for axis, points_mm, jaws in (("x", x_mm, beam.x_jaws_mm), ("y", y_mm, beam.y_jaws_mm)):
+        clear[axis] = np.ones(len(points_mm), bool)
+        for jaw_mm in () if jaws is None else jaws[beam.irradiated].T:
+            if np.ptp(jaw_mm) < _JAW_MARGIN_MM:
+                clear[axis] &= np.abs(points_mm - jaw_mm.mean()) > _JAW_MARGIN_MM
+        if axis != beam.leaf_axis:
+            for layer in beam.layers:
+                clear[axis] &= (points_mm > layer.edges_mm[0]) & (points_mm < layer.edges_mm[-1])
+    return clear["y"][:, None] & clear["x"]
+
+
+def _with_rough_gain(panel: Panel, images: Sequence[Samples]) -> Panel:
+    """Return the panel with about the right gain, since clinics define the CU in different ways."""
+    gains = [
+        each.measured.sum() / each.predictor.image(panel)[each.used].sum()
+        for each in images
+        if each.calibrated
+    ]
+    if min(gains, default=1.0) <= 0 or min(each.peak for each in images) <= 0:
+        raise InputError("an image shows nothing of its beam's field; check each against its beam")
+    return panel.model_copy(update={"gain": float(np.median(gains))}) if gains else panel
+
+
+def _axis(pairs: Sequence[_Pair], overlays: Sequence[Overlay]) -> dict[str, list[float]]:
+    """Return the key `axis_mm` from the images that state no position, if there are any."""
+    shifts_mm = [
+        rotation(pair.beam.collimator_deg) @ (laid.offset.x_mm, laid.offset.y_mm)
+        for pair, laid in zip(pairs, overlays, strict=True)
+        if not pair.image.positioned
+    ]
+    if not shifts_mm:
+        return {}
+    axis_mm = np.mean(shifts_mm, axis=0)
+    if np.abs(axis_mm).max() > FURTHEST_AXIS_MM:
+        raise InputError(
+            f"the images state no position, and lie {np.hypot(*axis_mm):.0f} mm from where their "
+            "beams should be; centre the panel, and check each image against its beam"
+        )
+    return {"axis_mm": axis_mm.tolist()}
+
+
+def _with_panel(machine: Machine, table: dict[str, Any], has_gain: bool) -> Machine:
+    """Return the machine with that panel, rounded, and its keys listed as fitted or assumed."""
+    rounded = {
+        key: value if key == "energy" else np.round(value, _DIGITS).tolist()
+        for key, value in table.items()
+    }
+    assumed = [] if has_gain else ["panel.gain"]
+    fitted = [f"panel.{key}" for key in table if key != "energy" and f"panel.{key}" not in assumed]
+
+    def not_of_panel(keys: Iterable[str]) -> list[str]:
+        return [key for key in keys if not key.startswith("panel.")]
+
+    return machine.model_copy(
+        update={
+            "panel": Panel.parse(rounded),
+            "assumed": (*not_of_panel(machine.assumed), *assumed),
+            "fitted": (*not_of_panel(machine.fitted), *fitted),
+        }
+    )
+
+
+def _checked_comparison(image: PortalImage, beam: Beam, machine: Machine) -> ImageComparison:
+    result = compare_image(image, beam, machine)
+    if result.gamma_pass_percent < _LEAST_GAMMA_PERCENT:
+        raise InputError(
+            f"no panel fits it: at best {result.gamma_pass_percent:.0f}% of its pixels pass gamma "
+            f"against beam {beam.number}. Check that each image is of its beam, and was taken with "
+            "nothing in the way. A picket fence is too faint to calibrate with"
+        )
+    return result
+
+
+def _notes(comparisons: Sequence[ImageComparison]) -> Iterator[str]:
+    if not any(result.image.calibrated for result in comparisons):
+        yield "the images hold raw counts, so the gain was not fitted, and the gap rests on shape alone"
+    if not any(result.beam.layers and result.beam.is_dynamic for result in comparisons):
+        yield "no leaf moves in these images, so the gap rests on the field's edges alone"
+    for number, result in enumerate(comparisons, 1):
+        for failure in result.failures:
+            yield f"image {number} fails against the panel that was fitted to it: {failure}"

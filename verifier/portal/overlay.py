@@ -1,0 +1,84 @@
+"""A measured image and its prediction on the same pixels, before anything is judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from machine_profiles.machine import Machine
+from machine_profiles.panel import Panel
+from mlc_model.arrays import Bools, Floats
+from mlc_model.errors import InputError
+from mlc_model.plan import Beam
+from mlc_model.portal_image import PortalImage
+from simulator.fluence import Aperture, enclosing
+from verifier.portal.prediction import ImagePredictor
+from verifier.portal.registration import PIXEL_MM, ImageSampler, Offset, pixel_centres, register
+
+FIELD_SHARE = 0.1
+"""The field is where the prediction is above this share of its peak."""
+
+_MARGIN_MM = 25.0
+_FURTHEST_MM = 350.0
+"""No linac's beam reaches this far from its axis."""
+_LEAST_ON_PANEL = 0.25
+
+Window = tuple[slice, slice]
+
+
+class Overlay(NamedTuple):
+    """A prediction over the whole panel and the whole field, and where the image fits it best.
+
+    Attributes:
+        sampler: Gives the measured image at any offset.
+        x_mm, y_mm: The centres of the columns and the rows.
+        predicted: The prediction as `[y, x]`.
+        window: The rows and columns of the field and a margin around it.
+        offset: The one that fits best, without any limit.
+        on_panel_share: How much of the field the panel caught.
+    """
+
+    sampler: ImageSampler
+    x_mm: Floats
+    y_mm: Floats
+    predicted: Floats
+    window: Window
+    offset: Offset
+    on_panel_share: float
+
+
+def overlay(image: PortalImage, beam: Beam, machine: Machine, panel: Panel) -> Overlay:
+    """Predict a beam's image with a panel, and find the measured image's offset from it.
+
+    Raises:
+        InputError: The beam lets nothing through, or most of its field misses the panel.
+    """
+    axis_mm = None if image.positioned else panel.axis_mm
+    sampler = ImageSampler(image, beam.collimator_deg, axis_mm or (0.0, 0.0))
+    box = enclosing([sampler.box(), Aperture(beam).box()])
+    x_mm, y_mm = pixel_centres(tuple(np.clip(box, -_FURTHEST_MM, _FURTHEST_MM)))
+    groove_mm = machine.for_beam(beam).mlc.tongue_groove_mm
+    predicted = ImagePredictor(beam, groove_mm, x_mm, y_mm).image(panel)
+    if predicted.max() <= 0:
+        raise InputError(f"beam {beam.number} lets nothing through its jaws and leaves")
+
+    field = predicted > FIELD_SHARE * predicted.max()
+    rows, columns = window = window_around(field)
+    seen = np.isfinite(sampler.values(x_mm[columns], y_mm[rows], Offset()))
+    on_panel_share = float(seen[field[window]].mean())
+    if on_panel_share < _LEAST_ON_PANEL:
+        raise InputError(
+            f"only {on_panel_share:.0%} of the field of beam {beam.number} falls on the panel; the "
+            "image is of another beam, or its position is wrong"
+        )
+    offset = register(sampler, predicted[window], x_mm[columns], y_mm[rows])
+    return Overlay(sampler, x_mm, y_mm, predicted, window, offset, on_panel_share)
+
+
+def window_around(pixels: Bools) -> Window:
+    """Return the rows and columns that hold some pixels, with a margin."""
+    margin = round(_MARGIN_MM / PIXEL_MM)
+    rows, columns = (
+        slice(max(0, int(places.min()) - margin), int(places.max()) + 1 + margin)
+        for places in np.nonzero(pixels)
+    )
+    return rows, columns

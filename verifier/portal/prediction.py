@@ -1,0 +1,164 @@
+"""The image that a panel should record of a beam. `Panel` gives the formula."""
+
+from functools import lru_cache
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erf, ndtr
+
+from machine_profiles.energy import Energy
+from machine_profiles.machine import Machine
+from machine_profiles.panel import OFF_AXIS_STEP_MM, Panel
+from mlc_model.arrays import Floats, centres
+from mlc_model.leaf_physics import LeafPhysics
+from mlc_model.plan import Beam
+from mlc_model.portal_image import rotation
+from simulator.fluence import Aperture, pixel_grid
+
+SOFT_TIP_MM = 4.0
+"""The depth of a leaf's tip through which `Panel.tip_share` passes."""
+
+_FLUENCE_PIXEL_MM = 0.5
+_TILT_ARM_MM = 100.0
+_REFERENCE_HALF_MM = 50.0
+"""`Panel.gain` is the reading on the axis of a 10 x 10 cm field."""
+_WIDE_SIGMA_MM = 4.0
+"""A Gaussian wider than this is applied to blocks of pixels, which is quicker and as good."""
+_BLOCK_PIXELS = 4
+_ALL_PASSES = LeafPhysics(transmission=1.0)
+_GAP_BELOW_CHAMBER_MM = 0.5
+_TRANSMISSION_OF_CHAMBER = 0.8
+"""How a typical panel sees the leaves, against the values measured in water."""
+
+
+def own_panel(machine: Machine, beam: Beam) -> Panel | None:
+    """Return the machine's panel, unless it has none or it was calibrated at another energy."""
+    panel = machine.panel
+    if panel and panel.energy and not Energy.parse(panel.energy).matches(machine.energy_of(beam)):
+        return None
+    return panel
+
+
+def with_leaves(panel: Panel, machine: Machine, beam: Beam) -> Panel:
+    """Return a panel with any missing gap or transmission estimated from those of the beam's energy."""
+    mlc = machine.for_beam(beam).mlc
+    # Leaves with no gap at all are ideal ones, and stay so.
+    gap_mm = mlc.dosimetric_gap_mm and mlc.dosimetric_gap_mm - _GAP_BELOW_CHAMBER_MM
+    typical = {
+        "dosimetric_gap_mm": gap_mm,
+        "transmission": _TRANSMISSION_OF_CHAMBER * mlc.transmission,
+    }
+    return Panel.parse(typical | panel.model_dump())
+
+
+class _Leaves(NamedTuple):
+    """The values of a panel on which the fluence depends."""
+
+    dosimetric_gap_mm: float
+    transmission: float
+    tip_share: float
+    edge_leakage_mm: float
+
+
+class ImagePredictor:
+    """Predicts one beam's image at fixed points, for any panel.
+
+    The latest fluences and blurs are kept, since a calibration changes one value at a time.
+
+    Args:
+        beam: The beam, planned or delivered.
+        tongue_groove_mm: That of the machine; a panel has none of its own.
+        x_mm, y_mm: The columns and the rows at which to predict, in the collimator's axes.
+    """
+
+    def __init__(self, beam: Beam, tongue_groove_mm: float, x_mm: Floats, y_mm: Floats) -> None:
+        self._beam, self._aperture = beam, Aperture(beam)
+        self._tongue_groove_mm, self._x_mm, self._y_mm = tongue_groove_mm, x_mm, y_mm
+        self._radius_mm = np.hypot(x_mm, y_mm[:, None])
+        # The tilt is the panel's, and does not turn with the collimator.
+        per_x, per_y = rotation(beam.collimator_deg)[1]
+        self._towards_gantry_mm = per_x * x_mm + per_y * y_mm[:, None]
+        # The grid is laid out in whole blocks, and then divided.
+        blocks = pixel_grid(self._aperture.box(_ALL_PASSES), _BLOCK_PIXELS * _FLUENCE_PIXEL_MM)
+        self._x_edges, self._y_edges = (
+            np.linspace(edges[0], edges[-1], _BLOCK_PIXELS * (len(edges) - 1) + 1)
+            for edges in blocks
+        )
+        self._between_jaws = self._through(_ALL_PASSES)
+        self._fluence = lru_cache(maxsize=2)(self._new_fluence)
+        self._blurred = lru_cache(maxsize=12)(self._newly_blurred)
+
+    def image(self, panel: Panel) -> Floats:
+        """Return the image as `[y, x]`. The panel must state its gap and its transmission."""
+        assert panel.dosimetric_gap_mm is not None and panel.transmission is not None
+        leaves = _Leaves(
+            panel.dosimetric_gap_mm, panel.transmission, panel.tip_share, panel.edge_leakage_mm
+        )
+        gaussians = (
+            (1 - panel.halo_share - panel.tail_share, panel.core_mm, panel.core_mm),
+            (panel.halo_share, panel.halo_mm, panel.halo_mm * panel.y_stretch),
+            (panel.tail_share, panel.tail_mm, panel.tail_mm * panel.y_stretch),
+        )
+        spread = sum(share * self._blurred(leaves, *sigmas_mm) for share, *sigmas_mm in gaussians)
+        in_reference_field = sum(
+            share * erf(_REFERENCE_HALF_MM / (sqrt(2) * np.array(sigmas_mm))).prod()
+            for share, *sigmas_mm in gaussians
+        )
+        radii_mm = OFF_AXIS_STEP_MM * np.arange(len(panel.off_axis_ratios))
+        off_axis = np.interp(self._radius_mm, radii_mm, panel.off_axis_ratios)
+        tilted = 1 + panel.tilt * self._towards_gantry_mm / _TILT_ARM_MM
+        return panel.gain / in_reference_field * off_axis * tilted * spread
+
+    def _through(self, physics: LeafPhysics) -> Floats:
+        return self._aperture.fluence(self._x_edges, self._y_edges, physics)
+
+    def _new_fluence(self, leaves: _Leaves) -> tuple[Floats, Floats]:
+        """Return the fluence in pixels, and in blocks of them."""
+        fluence = self._between_jaws
+        if self._beam.layers:
+            # A soft tip is a mix of two sharp ones, whose mean gap is the dosimetric gap.
+            inner_mm = leaves.dosimetric_gap_mm / 2 - leaves.tip_share * SOFT_TIP_MM
+            inner, outer = (
+                self._through(LeafPhysics(leaves.transmission, offset_mm, self._tongue_groove_mm))
+                for offset_mm in (inner_mm, inner_mm + SOFT_TIP_MM)
+            )
+            fluence = inner + leaves.tip_share * (outer - inner)
+        if len(self._beam.layers) == 1:
+            shut_mu = (self._between_jaws - fluence) / (1 - leaves.transmission)
+            fluence = fluence + leaves.edge_leakage_mm * self._edge_pattern() * shut_mu
+        rows, columns = np.array(fluence.shape) // _BLOCK_PIXELS
+        in_rows = fluence.reshape(rows, _BLOCK_PIXELS, -1).mean(axis=1)
+        return fluence, in_rows.reshape(rows, columns, _BLOCK_PIXELS).mean(axis=2)
+
+    def _edge_pattern(self) -> Floats:
+        """Return the leaf edges in each mm across the leaves, less their mean over each leaf."""
+        along_x = self._beam.leaf_axis == "x"
+        across_mm = centres(self._y_edges if along_x else self._x_edges)
+        edges_mm = self._beam.layers[0].edges_mm
+        # Each edge is shared between the two nearest pixels.
+        nearness = 1 - np.abs(across_mm[:, None] - edges_mm[1:-1]) / _FLUENCE_PIXEL_MM
+        lines = nearness.clip(0).sum(axis=1) / _FLUENCE_PIXEL_MM
+        # Pixels beyond the outer leaves have neither lines nor a mean.
+        per_leaf = np.concatenate(([0.0], 1 / np.diff(edges_mm), [0.0]))
+        pattern = lines - per_leaf[np.searchsorted(edges_mm, across_mm)]
+        return pattern[:, None] if along_x else pattern
+
+    def _newly_blurred(self, leaves: _Leaves, x_sigma_mm: float, y_sigma_mm: float) -> Floats:
+        """Return the fluence convolved with a Gaussian, as a product of three matrices.
+
+        This needs no margin around the field, however wide the Gaussian is.
+        """
+        pixels, blocks = self._fluence(leaves)
+        is_wide = min(x_sigma_mm, y_sigma_mm) > _WIDE_SIGMA_MM
+        fluence, step = (blocks, _BLOCK_PIXELS) if is_wide else (pixels, 1)
+        over_y = _gaussian_weights(self._y_mm, self._y_edges[::step], y_sigma_mm)
+        over_x = _gaussian_weights(self._x_mm, self._x_edges[::step], x_sigma_mm)
+        return np.linalg.multi_dot([over_y, fluence, over_x.T])
+
+
+def _gaussian_weights(points_mm: Floats, edges_mm: Floats, sigma_mm: float) -> Floats:
+    """Return, as `[point, cell]`, the part of a Gaussian around each point that lies in each cell."""
+    weights = np.diff(ndtr((edges_mm - points_mm[:, None]) / sigma_mm), axis=1)
+    # Numbers close to underflow would slow the product a hundredfold.
+    return np.where(weights > 1e-12, weights, 0.0)

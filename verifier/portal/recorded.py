@@ -1,0 +1,116 @@
+"""Holding what an image's file records of its beam against the beam that it is compared with."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from machine_profiles.energy import SAME_ENERGY_MV
+from mlc_model.angles import apart_deg, wrapped_deg
+from mlc_model.axes import Axis
+from mlc_model.errors import InputError
+from mlc_model.plan import Beam
+from mlc_model.portal_image import PortalImage
+
+_SAME_JAW_MM = 0.5
+"""Machines record their jaws to 1 mm or better, and a log's stray by less than this."""
+_SAME_GANTRY_DEG = 2.0
+_STILL_COLLIMATOR_DEG = 1.0
+
+
+class ImagedBeam(NamedTuple):
+    """A beam with the jaws that its image records.
+
+    `jaw_changes` says how they differ from its own. `jaw_shift_mm` is how far both jaws of a pair
+    lie to one side of the beam's, which is an offset of the field and no edit of its size.
+    """
+
+    beam: Beam
+    jaw_changes: tuple[str, ...]
+    jaw_shift_mm: float
+
+
+def imaged_beam(image: PortalImage, beam: Beam) -> ImagedBeam:
+    """Return the beam with the image's jaws. Jaws that move stay, since an image has one position.
+
+    Raises:
+        InputError: The arguments are of other types, or the image cannot be predicted from this beam.
+    """
+    _require_predictable(image, beam)
+    changes, shifts_mm = [], []
+    for name, field in (("X", "x_jaws_mm"), ("Y", "y_jaws_mm")):
+        recorded, own = getattr(image, field), getattr(beam, field)
+        if recorded is None:
+            continue
+        if own is not None:
+            own = own[beam.irradiated]
+            moved_mm = recorded - own.mean(axis=0)
+            if np.ptp(own, axis=0).max() > _SAME_JAW_MM or np.abs(moved_mm).max() <= _SAME_JAW_MM:
+                continue
+            shifts_mm.append(np.abs(moved_mm).min() if moved_mm.prod() > 0 else 0.0)
+            changes.append(
+                f"the image's {name} jaws are at {recorded[0]:.1f} and {recorded[1]:.1f} mm, and the "
+                f"beam's at {own[0, 0]:.1f} and {own[0, 1]:.1f}; the image's are used"
+            )
+        beam = replace(beam, **{field: np.tile(recorded, (len(beam.mu), 1))})
+    return ImagedBeam(beam, tuple(changes), float(np.linalg.norm(shifts_mm)))
+
+
+def named_beam(image: PortalImage) -> int | None:
+    """Return the number of the image's beam. Some consoles write 0 for every beam, so that is none."""
+    return image.beam_number or None
+
+
+def other_energy(image: PortalImage, beam: Beam) -> str | None:
+    """Return a sentence if the image was taken at another energy than the beam's."""
+    if image.energy_mv is None or beam.energy_mv is None:
+        return None
+    if abs(image.energy_mv - beam.energy_mv) < SAME_ENERGY_MV:
+        return None
+    return (
+        f"it was taken at {image.energy_mv:g} MV, and beam {beam.number} has {beam.energy_mv:g} MV"
+    )
+
+
+def other_collimator(image: PortalImage, beam: Beam, most_deg: float) -> str | None:
+    """Return a sentence if the image's collimator angle is further than that from the beam's."""
+    if image.collimator_deg is None:
+        return None
+    if apart_deg(image.collimator_deg, beam.collimator_deg) <= most_deg:
+        return None
+    return (
+        f"it was taken at collimator {wrapped_deg(image.collimator_deg, 1):g}, and beam "
+        f"{beam.number} has {wrapped_deg(beam.collimator_deg, 1):g}"
+    )
+
+
+def other_gantry(image: PortalImage, beam: Beam) -> str | None:
+    """Return a sentence if the beam never comes to the image's gantry angle."""
+    if image.gantry_deg is None:
+        return None
+    least, most = beam.gantry_deg.min(), beam.gantry_deg.max()
+    if apart_deg(image.gantry_deg, (least + most) / 2) <= (most - least) / 2 + _SAME_GANTRY_DEG:
+        return None
+    return (
+        f"the image was taken at gantry {wrapped_deg(image.gantry_deg, 1):g}, where beam "
+        f"{beam.number} never is"
+    )
+
+
+def _require_predictable(image: PortalImage, beam: Beam) -> None:
+    if not isinstance(image, PortalImage):
+        raise InputError(f"a {type(image).__name__} is no portal image; call read_image first")
+    if not isinstance(beam, Beam):
+        raise InputError(
+            f"an image is predicted from a Beam, not a {type(beam).__name__}; pass plan.beams[0] "
+            "or delivery.beams[0].actual"
+        )
+    if not beam.total_mu:
+        raise InputError(f"beam {beam.number} gives no MU, so it has no image")
+    if np.ptp(beam.angle_deg(Axis.COLLIMATOR)[beam.irradiated]) > _STILL_COLLIMATOR_DEG:
+        raise InputError(
+            f"the collimator of beam {beam.number} turns with the beam on, and such an image cannot "
+            "be predicted"
+        )
+    if why := other_energy(image, beam):
+        raise InputError(f"the image is of another beam: {why}")
