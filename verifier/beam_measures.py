@@ -1,8 +1,6 @@
 """Measuring one delivered beam, and giving it its verdict."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,7 @@ from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery, Violation
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
-from verifier.beam_report import BeamReport
+from verifier.beam_report import BeamReport, Misses
 from verifier.criteria import Criteria
 from verifier.fluence.checks import FluenceChecks
 from verifier.fluence.comparison import Comparison
@@ -24,11 +22,9 @@ from verifier.metrics.delivery import (
     time_budget,
 )
 from verifier.metrics.plan import beam_tgi, segment_count
-from verifier.rules import broken_rules, unusual
+from verifier.rules import broken_rules
 from verifier.tracking.axes import Tracking
-from verifier.tracking.criteria import tracking_warnings
-from verifier.tracking.diagnosis import diagnose
-from verifier.verdict import allowance_used, missed_criteria
+from verifier.verdict import judge
 
 Figures = dict[str, Any]
 """Some of the fields of a BeamReport."""
@@ -49,28 +45,15 @@ def report_beam(
         **_delivery_figures(delivery, errors),
         **_planar_figures(fluence),
         **_bixel_figures(fluence, criteria),
-        failures=(),
+        misses=Misses(),
         violations=_violations(delivery, machine, from_log),
-        find_warnings=tuple,
+        machine=machine,
+        from_log=from_log,
+        fluence=fluence,
         tracking=tracking,
         delivery=delivery,
     )
-    of_fluence = (*fluence.warnings, *allowance_used(report, criteria))
-    return replace(
-        report,
-        failures=tuple(missed_criteria(report, fluence, criteria)),
-        find_warnings=partial(_warnings, tracking, machine, from_log, of_fluence),
-    )
-
-
-def _warnings(
-    tracking: Tracking, machine: Machine | None, from_log: bool, of_fluence: tuple[str, ...]
-) -> Iterator[str]:
-    yield from diagnose(tracking.delivery, tracking.leaves, machine, simulated=not from_log)
-    yield from tracking_warnings(tracking)
-    if machine:
-        yield from unusual(tracking.delivery.planned, machine)
-    yield from of_fluence
+    return replace(report, misses=judge(report, fluence, criteria))
 
 
 def _violations(
@@ -88,7 +71,7 @@ def _violations(
 def _plan_figures(planned: Beam, fluence: FluenceChecks) -> Figures:
     recipe, segments = planned.recipe, segment_count(planned)
     bixel_edges: Floats | None
-    if fluence.has_target:
+    if fluence.target is not None:
         bixel_edges = fluence.bixels.target.x_edges_mm
     else:
         bixel_edges = np.array(recipe.x_edges_mm) if recipe else None
@@ -124,9 +107,7 @@ def _delivery_figures(delivery: BeamDelivery, errors: LeafErrors) -> Figures:
 def _planar_figures(fluence: FluenceChecks) -> Figures:
     return {
         **fluence.planar.to_dict(),
-        "off_target_cause": fluence.cause,
         "motion_error_percent": fluence.motion.mean_error_percent,
-        "unexplained_error_percent": fluence.unexplained_mean_percent,
         "planar": fluence.planar,
     }
 
@@ -139,7 +120,7 @@ def _bixel_figures(fluence: FluenceChecks, criteria: Criteria) -> Figures:
 
     deciding = passing(maps.target.with_values(maps.achievable) if allowing else maps.target)
     against_target = None
-    if fluence.has_target:
+    if fluence.target is not None:
         against_target = passing(maps.target) if allowing else deciding
     error = maps.error
     return {

@@ -1,24 +1,64 @@
 """The result of a verification for one beam."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
 from mlc_model.critical_path import CriticalPath
 from mlc_model.delivery import BeamDelivery, Violation
+from verifier.fluence.cautions import fluence_warnings
+from verifier.fluence.checks import FluenceChecks
 from verifier.fluence.comparison import Comparison
 from verifier.fluence.gamma import gamma_index
+from verifier.fluence.off_target import agreement
 from verifier.fluence.planar import PlanarComparison
 from verifier.fluence.underdose import Underdose, underdose
 from verifier.metrics.complexity import Complexity, complexity
+from verifier.metrics.plan import lowest_dose_rate_mu_min
+from verifier.rules import unusual
 from verifier.tracking.axes import Tracking
+from verifier.tracking.criteria import tracking_warnings
+from verifier.tracking.diagnosis import diagnose
 
 _NOT_IN_JSON = {"json": False}
+_MOST_REMARKS_PRINTED = 4
+_DERIVED_FIGURES = (
+    "failures",
+    "deliverable",
+    "within_tolerance",
+    "off_target_cause",
+    "unexplained_error_percent",
+    "mean_error_by_cause",
+    "low_fluence_excess_percent",
+    "lowest_dose_rate_mu_min",
+    "tongue_groove_underdose_mu",
+    "tongue_groove_underdose_mu_mm",
+)
 
 
-@dataclass(frozen=True, eq=False)
+class Misses(NamedTuple):
+    """The criteria that a beam misses, as sentences, by the clause of the verdict.
+
+    Attributes:
+        setup: A change to the beam that fluence cannot show, but that makes its dose wrong.
+        bixels: Limits on the bixels that the user has set.
+        tolerances: Those of the axes, the MU and the time.
+        delivery: The delivery against the plan.
+        plan: The plan against its map.
+        target: Being on target, where that is required.
+    """
+
+    setup: tuple[str, ...] = ()
+    bixels: tuple[str, ...] = ()
+    tolerances: tuple[str, ...] = ()
+    delivery: tuple[str, ...] = ()
+    plan: tuple[str, ...] = ()
+    target: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class BeamReport:
     """One beam's verdict and figures. Those that `Report` has too are described there.
 
@@ -31,9 +71,10 @@ class BeamReport:
         delivered_mu: The MU that were given, beside the planned `tnmu`.
         target_max_mu: The peak of the target.
         error_by_cause: For each cause, its error map's `max_abs_mu`, `rms_mu` and `mean_mu`.
-        failures: The criteria that the beam missed, as sentences.
+        misses: The criteria that the beam missed, by the clause of the verdict.
         violations: The machine rules that it broke.
-        find_warnings: Works out `warnings`.
+        machine, from_log: As in `Report`.
+        fluence: Every comparison of the beam's fluence.
         comparison: The maps on the target's bixels.
         planar: The blurred maps of the planar comparison, with an arc's sectors.
         critical_path: The bixels that force a static beam's MU; None for a dynamic one.
@@ -52,9 +93,7 @@ class BeamReport:
     mean_error_percent: float
     planar_gamma_pass_percent: float
     planar_rms_percent: float
-    off_target_cause: str | None
     motion_error_percent: float
-    unexplained_error_percent: float | None
     tnmu: float
     tnmu_lower_bound: float
     delivered_mu: float
@@ -74,14 +113,73 @@ class BeamReport:
     gamma_pass_percent: float
     target_gamma_pass_percent: float | None
     error_by_cause: dict[str, dict[str, float]]
-    failures: tuple[str, ...]
+    misses: Misses = field(metadata=_NOT_IN_JSON)
     violations: tuple[Violation, ...] = field(metadata=_NOT_IN_JSON)
-    find_warnings: Callable[[], Iterable[str]] = field(metadata=_NOT_IN_JSON, repr=False)
-    comparison: Comparison = field(metadata=_NOT_IN_JSON, repr=False)
-    planar: PlanarComparison = field(metadata=_NOT_IN_JSON, repr=False)
-    critical_path: CriticalPath | None = field(metadata=_NOT_IN_JSON, repr=False)
-    tracking: Tracking = field(metadata=_NOT_IN_JSON, repr=False)
-    delivery: BeamDelivery = field(metadata=_NOT_IN_JSON, repr=False)
+    machine: Machine | None = field(metadata=_NOT_IN_JSON)
+    from_log: bool = field(metadata=_NOT_IN_JSON)
+    fluence: FluenceChecks = field(metadata=_NOT_IN_JSON)
+    comparison: Comparison = field(metadata=_NOT_IN_JSON)
+    planar: PlanarComparison = field(metadata=_NOT_IN_JSON)
+    critical_path: CriticalPath | None = field(metadata=_NOT_IN_JSON)
+    tracking: Tracking = field(metadata=_NOT_IN_JSON)
+    delivery: BeamDelivery = field(metadata=_NOT_IN_JSON)
+
+    def __repr__(self) -> str:
+        return f"<BeamReport of beam {self.number}: {self.verdict}; {agreement(self.planar)}>"
+
+    def __str__(self) -> str:
+        problems = [*(violation.message for violation in self.violations), *self.failures]
+        figures = f"{self.tnmu:.1f} MU in {self.delivery_time_s:.1f} s; {agreement(self.planar)}"
+        return few_lines(f"beam {self.number}: {self.verdict}", figures, problems)
+
+    @property
+    def verdict(self) -> str:
+        """`passed` and `on_target` in a few words, such as "PASS, but off target"."""
+        return outcome_words(self.passed, self.on_target, self.judged_by_leaves)
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """The criteria that the beam missed, as sentences."""
+        return tuple(sentence for clause in self.misses for sentence in clause)
+
+    @property
+    def deliverable(self) -> bool:
+        """Whether the machine kept its rules and tolerances, and the delivery matches the plan."""
+        return not (self.violations or self.misses.tolerances or self.misses.delivery)
+
+    @property
+    def within_tolerance(self) -> bool:
+        """Whether the fluence is on target, and misses no other criterion, such as by a patch."""
+        misses = self.misses
+        return self.on_target and not (misses.setup or misses.bixels or misses.delivery or misses.plan)
+
+    @property
+    def off_target_cause(self) -> str | None:
+        """The main cause: a key of `mean_error_by_cause`, "aim" or "mu". None if on target."""
+        return self.fluence.cause
+
+    @property
+    def mean_error_by_cause(self) -> dict[str, float]:
+        """Each cause's part of `mean_error_percent`, less what the plan makes up for."""
+        return self.fluence.mean_error_by_cause
+
+    @property
+    def unexplained_error_percent(self) -> float | None:
+        """The mean error beyond what the head and the levels explain; None with no target."""
+        readings = self.fluence.readings
+        return None if readings is None else readings.unexplained_mean_percent
+
+    @property
+    def low_fluence_excess_percent(self) -> float:
+        """Delivered less wanted fluence below the cutoff, in percent of all that is wanted."""
+        return self.planar.low_fluence_excess_percent
+
+    @cached_property
+    def lowest_dose_rate_mu_min(self) -> float | None:
+        """The lowest dose rate that the plan needs for its axes to keep up; None for a log."""
+        if self.machine is None or self.from_log:
+            return None
+        return lowest_dose_rate_mu_min(self.delivery.planned, self.machine)
 
     @property
     def passed(self) -> bool:
@@ -118,7 +216,12 @@ class BeamReport:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What a user would want to know, though it fails nothing."""
-        return tuple(self.find_warnings())
+        found = diagnose(self.delivery, self.tracking.leaves, self.machine, not self.from_log)
+        found += tracking_warnings(self.tracking)
+        if self.machine:
+            found += unusual(self.delivery.planned, self.machine)
+        found += (f"beam {self.number}: {each}" for each in fluence_warnings(self.fluence))
+        return tuple(found)
 
     @property
     def tongue_groove_underdose_mu(self) -> float:
@@ -182,7 +285,7 @@ class BeamReport:
 
     @cached_property
     def _complexity(self) -> Complexity:
-        return complexity(self.delivery.planned)
+        return complexity(self.delivery.unmounted or self.delivery.planned)
 
     @cached_property
     def _underdose(self) -> Underdose:
@@ -194,8 +297,7 @@ class BeamReport:
             "passed": self.passed,
             "limited_by": self.limited_by,
             **{each.name: getattr(self, each.name) for each in fields(self) if not each.metadata},
-            "tongue_groove_underdose_mu": self.tongue_groove_underdose_mu,
-            "tongue_groove_underdose_mu_mm": self.tongue_groove_underdose_mu_mm,
+            **{name: getattr(self, name) for name in _DERIVED_FIGURES},
             **asdict(self._complexity),
             "sectors": [
                 {"gantry_deg": list(sector.gantry_deg or ()), **sector.to_dict()}
@@ -204,6 +306,23 @@ class BeamReport:
             "critical_path": self.critical_path.to_dict() if self.critical_path else None,
             **self.tracking.to_dict(),
         }
+
+
+def outcome_words(passed: bool, on_target: bool, judged_by_leaves: bool = False) -> str:
+    """Return the verdict in a few words, such as "PASS, but off target"."""
+    if not passed:
+        return "FAIL" if on_target else "FAIL, off target"
+    if on_target:
+        return "PASS, on target"
+    return "PASS, judged by its leaves" if judged_by_leaves else "PASS, but off target"
+
+
+def few_lines(heading: str, figures: str, remarks: list[str]) -> str:
+    """Return what `print` shows of a result: a heading, its figures, and its first remarks."""
+    lines = [heading, figures, *remarks[:_MOST_REMARKS_PRINTED]]
+    if len(remarks) > _MOST_REMARKS_PRINTED:
+        lines.append(f"and {len(remarks) - _MOST_REMARKS_PRINTED} more")
+    return "\n  ".join(lines)
 
 
 def longest_activity(seconds: dict[str, float]) -> str | None:

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from dataclasses import asdict, dataclass
-from math import inf
 from typing import TYPE_CHECKING, Any
 
 from machine_profiles.machine import Machine
 from mlc_model.delivery import Violation
 from mlc_model.display import Displayable
-from verifier.beam_report import BeamReport, longest_activity
+from verifier.beam_report import BeamReport, few_lines, longest_activity, outcome_words
 from verifier.criteria import Criteria
+from verifier.fluence.off_target import CAUSES, mean_and_gamma
 
 if TYPE_CHECKING:
     from verifier.metrics.dose import DoseReport
@@ -57,13 +57,15 @@ MORE_FIGURES = (
     "mean_gap_mm",
     "leaf_travel_mm",
     "mu_per_degree",
+    "low_fluence_excess_percent",
+    "lowest_dose_rate_mu_min",
 )
 """The other plan-wide numbers. Scenarios can expect these too."""
 
-_DESCRIPTIONS = ("off_target_cause", "limited_by", "time_by_activity_s", "limiting_leaves_s")
+_DESCRIPTIONS = ("deliverable", "within_tolerance", "off_target_cause", "limited_by", "time_by_activity_s", "limiting_leaves_s")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Report(Displayable):
     """The verdict and figures of a delivery, as `verify` returns them.
 
@@ -80,6 +82,10 @@ class Report(Displayable):
         absolute_mu: False where a log held only fractions, so that each beam counts as 100 MU.
         notes: What a reader, a sequencer or the verifier had to assume or leave out.
         dose: The dose and its goals, if there was a dose case.
+        source: With no target, the machine through whose head the plan is its own reference. It
+            is None where that is `machine` itself.
+        plan_label, plan_uid: As the plan's file gives them, or empty.
+        plan_warnings: The `warnings` that concern no one beam.
     """
 
     beams: tuple[BeamReport, ...]
@@ -91,6 +97,27 @@ class Report(Displayable):
     absolute_mu: bool
     notes: tuple[str, ...]
     dose: "DoseReport | None" = None
+    source: Machine | None = None
+    plan_label: str = ""
+    plan_uid: str = ""
+    plan_warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Report: {self.verdict}; {self._fluence_words}>"
+
+    def __str__(self) -> str:
+        beams = "1 beam" if len(self.beams) == 1 else f"{len(self.beams)} beams"
+        heading = f"{self.verdict}: {beams}" + (f" on {self.machine.name}" if self.machine else "")
+        mu = f"{self.tnmu:.1f} MU in " if self.absolute_mu else ""
+        remarks = [*(each.message for each in self.violations), *self.failures]
+        if self.off_target_cause and not self.furthest_beam.judged_by_leaves:
+            remarks.append(f"the main cause is {CAUSES[self.off_target_cause].words}")
+        remarks += [f"warning: {warning}" for warning in self.warnings]
+        return few_lines(heading, f"{mu}{self.delivery_time_s:.1f} s; {self._fluence_words}", remarks)
+
+    @property
+    def _fluence_words(self) -> str:
+        return mean_and_gamma(self.mean_error_percent, self.planar_gamma_pass_percent)
 
     # The verdict
 
@@ -103,6 +130,21 @@ class Report(Displayable):
     def on_target(self) -> bool:
         """Whether every beam's delivered fluence is on target, with no allowance for anything."""
         return all(beam.on_target for beam in self.beams)
+
+    @property
+    def verdict(self) -> str:
+        """`passed` and `on_target` in a few words, such as "PASS, but off target"."""
+        return outcome_words(self.passed, self.on_target, self.furthest_beam.judged_by_leaves)
+
+    @property
+    def deliverable(self) -> bool:
+        """Whether the machine kept its rules and tolerances, and each delivery matches its plan."""
+        return all(beam.deliverable for beam in self.beams)
+
+    @property
+    def within_tolerance(self) -> bool:
+        """Whether each fluence is on target, and misses no other criterion, such as by a patch."""
+        return all(beam.within_tolerance for beam in self.beams)
 
     @property
     def violations(self) -> list[Violation]:
@@ -118,22 +160,25 @@ class Report(Displayable):
     @property
     def warnings(self) -> list[str]:
         """What a user would want to know, though it fails nothing."""
-        found = [warning for beam in self.beams for warning in beam.warnings]
+        found = [*self.criteria.warnings, *self.plan_warnings]
+        found += [warning for beam in self.beams for warning in beam.warnings]
         return found + (self.dose.warnings if self.dose else [])
 
     @property
     def furthest_beam(self) -> BeamReport:
-        """The beam that is furthest off target or, if all are on target, nearest to being off."""
-        judged = [beam for beam in self.beams if not beam.judged_by_leaves]
+        """The beam that is furthest off target: by its mean or, if none is off by that, its gamma.
+
+        If all are on target, it is the one with the largest mean error.
+        """
         off_target = [beam for beam in self.beams if not beam.on_target]
-        return max(
-            [beam for beam in judged if beam in off_target] or off_target or self.beams,
-            key=lambda beam: beam.planar_rms_percent,
-        )
+        off_target = [beam for beam in off_target if not beam.judged_by_leaves] or off_target
+        if off_target and not any(beam.planar.mean_is_off for beam in off_target):
+            return min(off_target, key=lambda beam: beam.planar_gamma_pass_percent)
+        return max(off_target or self.beams, key=lambda beam: abs(beam.mean_error_percent))
 
     @property
     def off_target_cause(self) -> str | None:
-        """The main cause for `furthest_beam`: a key of `error_by_cause`, "aim", "mu" or None."""
+        """The main cause for `furthest_beam`: a key of its `mean_error_by_cause`, "aim" or "mu"."""
         return self.furthest_beam.off_target_cause
 
     # The fluence. Each figure is that of the worst beam, but for the sum `ssdif`.
@@ -162,6 +207,11 @@ class Report(Displayable):
     def unexplained_error_percent(self) -> float | None:
         """The mean error beyond what the head and the levels explain; None with no target."""
         return max(self._each("unexplained_error_percent"), key=abs, default=None)
+
+    @property
+    def low_fluence_excess_percent(self) -> float:
+        """Delivered less wanted fluence below the cutoff, in percent of all that is wanted."""
+        return max(self._each("low_fluence_excess_percent"), key=abs)
 
     @property
     def gamma_pass_percent(self) -> float:
@@ -307,6 +357,11 @@ class Report(Displayable):
         return sum(beam.delivered_mu for beam in lit) / minutes if lit else 0.0
 
     @property
+    def lowest_dose_rate_mu_min(self) -> float | None:
+        """The lowest dose rate that the plan needs for its axes to keep up; None for a log."""
+        return min(self._each("lowest_dose_rate_mu_min"), default=None)
+
+    @property
     def holds(self) -> int:
         """How many times a beam was held for a leaf."""
         return sum(self._each("holds"))
@@ -327,6 +382,7 @@ class Report(Displayable):
         return {
             "format_version": RESULT_VERSION,
             "machine": self.machine.name if self.machine else None,
+            "source_machine": self.source.name if self.source else None,
             "method": ", ".join(methods) or None,
             "recipe_from_file": any(beam.recipe_from_file for beam in self.beams),
             **{name: getattr(self, name) for name in (*FIGURES, *MORE_FIGURES, *_DESCRIPTIONS)},
@@ -336,7 +392,7 @@ class Report(Displayable):
             "failures": self.failures,
             "warnings": self.warnings,
             "notes": list(self.notes),
-            "criteria": {key: None if value == inf else value for key, value in self.criteria},
+            "criteria": self.criteria.to_dict(),
             "dose": self.dose.to_dict() if self.dose else None,
             "beams": [beam.to_dict() for beam in self.beams],
         }

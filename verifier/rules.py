@@ -18,6 +18,7 @@ from machine_profiles.capability import interleaf_overlap, lacking, moving_with_
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats, runs
 from mlc_model.delivery import Violation
+from mlc_model.openings import pair_openings
 from mlc_model.plan import POSITION_SLACK_MM, STILL_MM, Beam, Layer
 
 _INTERLOCKED_RULES = ("icc", "travel")
@@ -59,7 +60,7 @@ def unusual(beam: Beam, machine: Machine) -> list[str]:
             f"only assumed for {machine.name}; set {key} to enforce it"
         )
     asked = beam.dose_rate_mu_min
-    given = machine.beam.ceiling_mu_min(asked, beam.fluence_mode)
+    given = machine.for_beam(beam).beam.ceiling_mu_min(asked, beam.fluence_mode)
     if asked and given < _NOTABLY_SLOWER * asked:
         warnings.append(
             f"beam {beam.number} asks for {asked:g} MU/min, and runs at the machine's {given:g}"
@@ -99,6 +100,7 @@ class _LayerChecks:
 
     def __init__(self, beam: Beam, layer: Layer, number: int, machine: Machine) -> None:
         self._beam, self._layer, self._machine, self._mlc = beam, layer, machine, machine.mlc
+        self._number = number
         self._where = f"layer {number}: " if len(beam.layers) > 1 else ""
 
     def collisions(self) -> Iterator[_Breach]:
@@ -159,8 +161,7 @@ class _LayerChecks:
         """Return `[interval, pair]`: whether the jaws leave the gap between its tips uncovered."""
         beam, layer, jaws = self._beam, self._layer, self._machine.jaws
         axes = beam.axes()
-        lower_jaw, upper_jaw = np.hsplit(axes[:-1, beam.layout.jaws_across], 2)
-        in_view: Bools = (layer.edges_mm[1:] > lower_jaw) & (layer.edges_mm[:-1] < upper_jaw)
+        in_view = pair_openings(beam, self._number - 1, axes[:-1]).in_view()
         # Some planning systems state X jaws for a head that has none, and those hide nothing.
         has_jaws_along = jaws.x if beam.leaf_axis == "x" else jaws.y
         if has_jaws_along:

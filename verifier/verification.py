@@ -3,15 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from machine_profiles.lookup import MachineLike
 from machine_profiles.machine import Machine
 from mlc_io.dose.goals import Goals, parse_goals
+from mlc_model.arguments import checked_whole
 from mlc_model.delivery import Delivery
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
+from mlc_model.limits import MAX_LEVELS
 from simulator.fluence import Head
 from verifier.beam_measures import report_beam
 from verifier.criteria import Criteria
-from verifier.fluence.checks import check_fluence
+from verifier.fluence.checks import check_against_map, check_against_plan
+from verifier.own_machine import OwnMachine, other_profile, own_machine
 from verifier.report import Report
 
 if TYPE_CHECKING:
@@ -25,17 +29,24 @@ def verify(
     *,
     case: "DoseCase | None" = None,
     goals: Goals | None = None,
+    source: MachineLike | None = None,
+    levels: int | None = None,
 ) -> Report:
     """Judge a delivery: did it pass, and is its fluence on target?
 
     Args:
         delivery: What `simulate`, `read_log` or `match_log` returned.
         target: The wanted fluence, one map for each beam. With none, each beam is compared with
-            its own plan through the same head.
+            its own plan, through the head of the machine that the plan was made for.
         criteria: A `Criteria`, or a table of the ones to change, such as
             `{"require_on_target": True}`.
         case: A dose case, with which the delivered fluence is turned into dose.
         goals: Limits on that dose by structure, such as `{"cord": {"max_gy": 1.2}}`.
+        source: With no target, the machine that the plan was made for, or "opaque" for leaves that
+            do not leak. By default it is the one that the plan names, if that has another model of
+            MLC, and otherwise the machine of the delivery.
+        levels: The number of levels to which the target was rounded for sequencing. By default it
+            comes from the plan's recipe or its fluence.
 
     Returns:
         The report. `passed` ignores errors that this MLC cannot avoid, such as leakage;
@@ -43,7 +54,8 @@ def verify(
 
     Raises:
         InputError: If the delivery has no beam, the maps are not one for each beam, a criterion
-            or goal is not valid, there are goals but no case, or the case lacks a beam's angle.
+            or goal is not valid, there are goals but no case or levels but no target, `source` is
+            no machine, or the case lacks a beam's angle.
 
     Example:
         >>> import mlcsim
@@ -68,10 +80,25 @@ def verify(
     machine = delivery.machine if isinstance(delivery.machine, Machine) else None
     targets = _one_for_each_beam(target, len(delivery.beams))
 
+    if levels is not None:
+        levels = checked_whole(levels, "levels", 1, MAX_LEVELS)
+        if target is None:
+            raise InputError("levels are those to which a map was rounded; give that target too")
+
     notes = [*(note for wanted in targets if wanted for note in wanted.notes), *delivery.notes]
+    if target is None:
+        own = own_machine(delivery.plan, machine, source)
+    else:
+        own = OwnMachine(warnings=other_profile(delivery.plan, machine))
+        if source is not None:
+            notes.append("the source machine is not used, since the target is the reference")
+    notes += own.notes
     beams = []
     for beam, wanted in zip(delivery.beams, targets, strict=True):
-        fluence = check_fluence(beam, wanted, machine, criteria)
+        if wanted is None:
+            fluence = check_against_plan(beam, machine, own.machine, criteria)
+        else:
+            fluence = check_against_map(beam, wanted, machine, criteria, levels)
         beams.append(report_beam(beam, fluence, machine, criteria, delivery.from_log))
         notes += fluence.notes
 
@@ -91,6 +118,10 @@ def verify(
         from_log=delivery.from_log,
         absolute_mu=delivery.absolute_mu,
         notes=tuple(dict.fromkeys(notes)),
+        source=own.machine,
+        plan_label=delivery.plan.label if delivery.plan else "",
+        plan_uid=delivery.plan.uid if delivery.plan else "",
+        plan_warnings=own.warnings,
     )
 
 

@@ -1,6 +1,6 @@
 """A verification's result on a terminal, or as JSON."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,6 +10,7 @@ from mlc_model.delivery import Violation
 from mlcsim.cli.terminal import json_text, print_list, print_table
 from mlcsim.reports import wording
 from mlcsim.reports.axis_wording import axis_lines
+from mlcsim.reports.dose_wording import dose_lines
 from verifier.report import BeamReport, Report
 
 
@@ -20,10 +21,12 @@ def finish(
     html: Path | None,
     extra: dict[str, Any] | None = None,
     simulated: Report | None = None,
+    written: Sequence[str] = (),
 ) -> NoReturn:
     """Write the HTML report if asked, print the result, and exit with the verdict.
 
-    `extra` is added to the JSON. `simulated` is shown beside a logged delivery.
+    `extra` is added to the JSON. `simulated` is shown beside a logged delivery. `written` are
+    lines that name other files.
     """
     if html:
         from mlcsim.reports.verification import write_report
@@ -33,6 +36,8 @@ def finish(
         print(json_text({**report.to_dict(), **(extra or {})}), end="")
     else:
         print_summary(report, title, simulated)
+        for line in written:
+            print(line)
         if html:
             print(f"report: {html}")
     raise typer.Exit(0 if report.passed else 1)
@@ -53,6 +58,10 @@ def print_summary(report: Report, title: str, simulated: Report | None = None) -
     if not (report.passed and report.on_target):
         title += f": {wording.verdict_detail(report)}"
     typer.echo(f"{coloured_verdict(report)}  {title}")
+    for answer in wording.answers(report):
+        # A "no" is explained above and below; a "yes" says what it covers.
+        detail = "" if answer.ok is False else f" ({answer.detail})"
+        print(f"  {answer.question:<33} {'NO' if answer.ok is False else answer.word}{detail}")
     for label, text in _figures(report, simulated):
         if text:
             print(f"  {label:<15} {text}")
@@ -71,8 +80,12 @@ def _figures(report: Report, simulated: Report | None) -> Iterator[tuple[str, st
     yield "Method", wording.method(first)
     for label, figure, remark in wording.headline(report):
         yield label, f"{figure} ({remark})" if remark else figure
+    furthest = report.furthest_beam
+    if causes := wording.error_causes(furthest):
+        yield "Error by cause", causes + (f" (beam {furthest.number})" if report.beams[1:] else "")
+    yield "Rests on", wording.head_sensitivity(report)
+    yield "Dose rate", wording.lowest_dose_rate(report)
     if len(report.beams) == 1:
-        yield "Error by cause", wording.error_causes(first)
         yield "Time", wording.time_spent(first)
         if first.limiting_leaves_s:
             yield "Limited by", wording.limited_by(first)
@@ -84,9 +97,7 @@ def _figures(report: Report, simulated: Report | None) -> Iterator[tuple[str, st
     if simulated:
         yield "Simulated time", f"{wording.number(simulated.delivery_time_s)} s"
     if report.dose:
-        for goal in report.dose.goals:
-            outcome = f"{goal.delivered_gy:.3f} Gy, {'met' if goal.met else 'NOT met'}"
-            yield "Goal", f"{goal.structure} {wording.goal(goal)}: {outcome}"
+        yield from dose_lines(report.dose)
 
 
 def _violation_line(violation: Violation) -> str:

@@ -1,17 +1,23 @@
 """Words and numbers as both the terminal and the HTML reports show them."""
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
+from machine_profiles.lookup import shipped_head_keys
 from sequencers.catalogue.methods import BUILT_IN
-from verifier.fluence.comparison import CAUSE_NAMES
-from verifier.fluence.off_target import CAUSES, agreement, how_far_off
+from verifier.beam_report import outcome_words as outcome_words
+from verifier.criteria import Criteria
+from verifier.fluence.off_target import CAUSES, agreement, how_far_off, mean_and_gamma
+from verifier.fluence.sensitivity import GAP_STEP_MM, TRANSMISSION_STEP, sensitivity_percent
 from verifier.report import BeamReport, Report
-
-if TYPE_CHECKING:
-    from verifier.metrics.dose import GoalResult
 
 TRANSFER = "transfer"
 """Stands for the method of a beam that was moved from another machine."""
+
+_SAME_DOSE_RATE = 0.99
+_HEAD_STEPS = {
+    "mlc.dosimetric_gap_mm": f"{GAP_STEP_MM:g} mm more leaf gap (DLG)",
+    "mlc.transmission": f"{100 * TRANSMISSION_STEP:g} points more transmission",
+}
 
 ACTIVITY_NAMES = {
     "dose_rate": "dose rate",
@@ -45,18 +51,9 @@ def signed(value: float | None) -> str:
     return "-" if value is None else f"{round(value, 1) + 0.0:+.1f}"
 
 
-def outcome_words(passed: bool, on_target: bool) -> str:
-    """Return the two answers in a few words, such as "PASS, but off target"."""
-    if passed:
-        return "PASS, on target" if on_target else "PASS, but off target"
-    return "FAIL" if on_target else "FAIL, off target"
-
-
 def verdict_words(report: Report | BeamReport) -> str:
     """Return `outcome_words` for a plan or a beam."""
-    if report.passed and _furthest(report).judged_by_leaves and not report.on_target:
-        return "PASS, judged by its leaves"
-    return outcome_words(report.passed, report.on_target)
+    return report.verdict
 
 
 def verdict_detail(report: Report | BeamReport) -> str:
@@ -65,36 +62,95 @@ def verdict_detail(report: Report | BeamReport) -> str:
     Off target, it gives the size, the main cause and the remedy. Otherwise it gives the first
     reason for a failure, or how near the target the fluence is.
     """
-    beam = _furthest(report)
-    several = isinstance(report, Report) and len(report.beams) > 1
-    which = f" in beam {beam.number}" if several else ""
-    if beam.off_target_cause and not beam.judged_by_leaves:
-        cause = CAUSES[beam.off_target_cause]
-        if beam.off_target_cause == "mu":
-            given = f"{number(beam.delivered_mu, 1)} of {number(beam.tnmu, 1)} MU were given"
-            return f"{given}{which}; {agreement(beam.planar)}; {cause.remedy}"
-        if beam.off_target_cause == "aim" and beam.planar.aim.flattened:
-            cause = cause._replace(remedy="'mlcsim transfer' keeps an arc")
-        fitted_already = beam.method in (TRANSFER, *(each.name for each in BUILT_IN if each.direct))
-        if fitted_already and not beam.recipe_from_file and "--method best" in cause.remedy:
-            cause = cause._replace(remedy="the notes say what stands in the way")
-        return f"{how_far_off(beam.planar)}{which}; the main cause is {cause.words}; {cause.remedy}"
+    beams = report.beams if isinstance(report, Report) else (report,)
+    beam = report.furthest_beam if isinstance(report, Report) else report
+    which = _in_beam(beam, beams)
+    for each in beams:
+        if each.misses.setup:
+            return each.misses.setup[0]
+    if not beam.on_target and not beam.judged_by_leaves:
+        return _why_off_target(beam, which)
     if report.violations:
         return report.violations[0].message
     if report.failures:
         return report.failures[0]
-    if beam.judged_by_leaves and not beam.on_target:
+    if not beam.on_target:
         return f"the field{which} is too narrow for its fluence to be known from the log"
-    return agreement(beam.planar) + (f"{which}, the furthest off" if which else "")
+    figures = mean_and_gamma(report.mean_error_percent, report.planar_gamma_pass_percent)
+    return f"at worst, {figures}" if which else figures
 
 
-def _furthest(report: Report | BeamReport) -> BeamReport:
-    return report.furthest_beam if isinstance(report, Report) else report
+def _why_off_target(beam: BeamReport, which: str) -> str:
+    key, size = beam.off_target_cause, how_far_off(beam.planar) + which
+    assert key is not None
+    cause = CAUSES[key]
+    if key == "mu":
+        given = f"{number(beam.delivered_mu, 1)} of {number(beam.tnmu, 1)} MU were given"
+        return f"{given}{which}; {agreement(beam.planar)}; {cause.remedy}"
+    remedy = cause.remedy
+    fitted = beam.method in (TRANSFER, *(each.name for each in BUILT_IN if each.direct))
+    if key == "aim" and beam.planar.aim.flattened:
+        remedy = "'mlcsim transfer' keeps an arc"
+    elif cause.remedy_is_a_fit and fitted and not beam.recipe_from_file:
+        remedy = "the notes say what stands in the way"
+    elif cause.remedy_is_a_fit and beam.misses.plan and key != "sequencer":
+        # The head may add more than the plan's own fault does, but that fault is why it fails.
+        return f"{size}; {beam.misses.plan[0]}"
+    return f"{size}; the main cause is {cause.words}; {remedy}"
+
+
+def _in_beam(beam: BeamReport, beams: tuple[BeamReport, ...]) -> str:
+    return f" in beam {beam.number}" if len(beams) > 1 else ""
+
+
+class Answer(NamedTuple):
+    """A plain question and its answer. `ok` is None where it could not be checked."""
+
+    question: str
+    ok: bool | None
+    word: str
+    detail: str
+
+
+def answers(report: Report) -> tuple[Answer, Answer]:
+    """Return whether the machine can deliver the plan, and whether its fluence is within tolerance."""
+    return _delivery_answer(report), _fluence_answer(report)
+
+
+def _delivery_answer(report: Report) -> Answer:
+    question = "Did the machine deliver it?" if report.from_log else "Can the machine deliver it?"
+    if report.deliverable:
+        kept = "no rule is broken" if report.machine else "with no profile, no rule was checked"
+        return Answer(question, True, "yes", f"{kept}, and the delivery matches {_plan_of(report)}")
+    beam = next(beam for beam in report.beams if not beam.deliverable)
+    reasons = [*(each.message for each in beam.violations), *beam.misses.tolerances]
+    reason = [*reasons, *beam.misses.delivery][0]
+    return Answer(question, False, "no", _of_beam(beam, report) + reason)
+
+
+def _fluence_answer(report: Report) -> Answer:
+    question, against = "Is the fluence within tolerance?", f"against {_reference(report)}"
+    if report.within_tolerance:
+        return Answer(question, True, "yes", against)
+    missed = [beam for beam in report.beams if not beam.within_tolerance]
+    if all(beam.judged_by_leaves for beam in missed):
+        return Answer(question, None, "not known", "the field is too narrow for the log to tell")
+    beam = report.furthest_beam
+    if not beam.on_target and not beam.judged_by_leaves:
+        size = how_far_off(beam.planar) + _in_beam(beam, report.beams)
+        return Answer(question, False, "no", f"{size}, {against}")
+    beam = next(beam for beam in missed if not beam.judged_by_leaves)
+    reasons = (*beam.misses.setup, *beam.misses.plan, *beam.misses.delivery, *beam.misses.bixels)
+    return Answer(question, False, "no", _of_beam(beam, report) + reasons[0])
+
+
+def _of_beam(beam: BeamReport, report: Report) -> str:
+    return f"beam {beam.number}: " if len(report.beams) > 1 else ""
 
 
 def headline(report: Report) -> list[tuple[str, str, str]]:
     """Return the plan's main figures as (label, figure, remark). A remark may be empty."""
-    criteria = report.criteria
+    criteria, beams = report.criteria, report.beams
     figures = [
         _total_mu(report),
         ("Segments", "dynamic" if report.ns is None else str(report.ns), ""),
@@ -104,31 +160,120 @@ def headline(report: Report) -> list[tuple[str, str, str]]:
     figures.append(("Delivery time", f"{number(report.delivery_time_s)} s", ""))
     if report.between_beams_s:
         figures.append(("Between beams", f"{number(report.between_beams_s, 1)} s", ""))
+    by_mean = max(beams, key=lambda beam: abs(beam.mean_error_percent))
+    by_gamma = min(beams, key=lambda beam: beam.planar_gamma_pass_percent)
+    gamma = f"{criteria.planar_gamma_percent:g}%/{criteria.planar_gamma_distance_mm:g} mm"
+    if by_gamma.planar_gamma_pass_percent < 100:
+        gamma += _in_beam(by_gamma, beams)
     return [
         *figures,
         (
             "Mean fluence",
             f"{signed(report.mean_error_percent)}%",
-            f"against {_reference(report)}",
+            f"against {_reference(report)}" + (f", in beam {by_mean.number}" if len(beams) > 1 else ""),
         ),
         (
             "Planar gamma",
             f"{number(report.planar_gamma_pass_percent, 1)}% pass",
-            f"{criteria.planar_gamma_percent:g}%/{criteria.planar_gamma_distance_mm:g} mm; "
-            f"RMS error {number(report.planar_rms_percent, 1)}% of the peak",
+            f"{gamma}; RMS error {number(report.planar_rms_percent, 1)}% of the peak",
         ),
+    ]
+
+
+def more_figures(report: Report) -> list[tuple[str, str, str]]:
+    """Return the figures that by default decide nothing, in the form of `headline`."""
+    criteria = report.criteria
+    return [
         (
-            f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm",
+            f"Bixel gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm",
             f"{number(report.gamma_pass_percent, 1)}% pass",
             _bare_gamma(report),
         ),
         _largest_error(report),
+        (
+            "Low fluence",
+            f"{signed(report.low_fluence_excess_percent)}%",
+            f"below the {criteria.planar_cutoff_percent:g}% cutoff, of all that is wanted",
+        ),
     ]
+
+
+def lowest_dose_rate(report: Report) -> str:
+    """Return the lowest dose rate that the plan needs, or nothing if its top rate does throughout."""
+    slowed = [beam for beam in report.beams if _must_slow_down(beam)]
+    if not slowed:
+        return ""
+    beam = min(slowed, key=lambda beam: beam.lowest_dose_rate_mu_min or 0.0)
+    rate = beam.lowest_dose_rate_mu_min or 0.0
+    figure = f"{rate:.0f}" if rate >= 10 else f"{rate:.2g}"
+    return f"must fall to {figure} MU/min{_in_beam(beam, report.beams)} at its lowest"
+
+
+def _must_slow_down(beam: BeamReport) -> bool:
+    lowest, planned = beam.lowest_dose_rate_mu_min, beam.delivery.planned
+    if lowest is None or beam.machine is None:
+        return False
+    top = beam.machine.for_beam(planned).beam.ceilings_mu_min(planned).max()
+    return bool(lowest < _SAME_DOSE_RATE * top)
+
+
+def head_sensitivity(report: Report) -> str:
+    """Return what "on target" rests on, where the leaf gap or the transmission is a shipped value.
+
+    A plan that is compared with itself through one head rests on neither.
+    """
+    if report.machine is None or not (report.has_target or report.source):
+        return ""
+    changes: dict[str, list[float]] = {}
+    for beam in report.beams:
+        machine = report.machine.for_beam(beam.delivery.planned)
+        for key in shipped_head_keys(machine) if beam.delivery.planned.layers else ():
+            changes.setdefault(key, []).append(sensitivity_percent(beam.planar, key))
+    if not changes:
+        return ""
+    effects = (f"{signed(max(each))}% for {_HEAD_STEPS[key]}" for key, each in changes.items())
+    return (
+        f"shipped values: the mean moves {', and '.join(effects)}. "
+        f"Give your measured {' and '.join(changes)} in a profile, or with --set"
+    )
+
+
+def how_judged(criteria: Criteria) -> list[str]:
+    """Return the verdict in a few paragraphs, with the limits that applied."""
+    paragraphs = [
+        "A beam passes if it breaks no machine rule, its axes and MU keep their tolerances, the "
+        "delivery matches the plan, and the plan is right for its map. A plan is right if it "
+        "matches the map through the real head, which is being on target, or if it keeps a "
+        "published method's promise, which is each bixel's mean through a simpler head."
+        + (" Here a beam must also be on target." if criteria.require_on_target else ""),
+        f"To match, both fluences are blurred by {criteria.planar_blur_mm:g} mm. Then "
+        f"{criteria.min_planar_gamma_pass_percent:g}% of the pixels above "
+        f"{criteria.planar_cutoff_percent:g}% of the peak must pass gamma "
+        f"{criteria.planar_gamma_percent:g}%/{criteria.planar_gamma_distance_mm:g} mm, the means "
+        f"must agree within {criteria.max_mean_error_percent:g}% "
+        f"({criteria.max_motion_error_percent:g}% for the delivery against the plan, and "
+        f"{criteria.ideal_mean_percent:g}% through opaque leaves), and no patch over "
+        f"{criteria.max_patch_mm2:g} mm2 may be plainly wrong.",
+    ]
+    if criteria.changes_bixel_limits:
+        paragraphs.append(
+            "The limits on the unblurred bixels were changed, so they decide too: "
+            f"{criteria.min_gamma_pass_percent:g}% must pass gamma {criteria.gamma_percent:g}%/"
+            f"{criteria.gamma_distance_mm:g} mm, and the RMS error may be "
+            f"{criteria.max_rms_error_percent:g}% of the peak."
+        )
+    return paragraphs
 
 
 def _reference(report: Report) -> str:
     if report.has_target:
         return "the target"
+    if report.source:
+        return f"the plan on {report.source.name}"
+    return _plan_of(report)
+
+
+def _plan_of(report: Report) -> str:
     record = report.beams[0].delivery.record
     return "the log's set points" if record and not record.has_plan else "the plan"
 
@@ -173,7 +318,8 @@ def _largest_error(report: Report) -> tuple[str, str, str]:
 
 def cause_title(key: str) -> str:
     """Return a cause of error as a short heading."""
-    return key.replace("tongue_", "tongue and ").replace("_", " ").capitalize()
+    title = CAUSES[key].title
+    return title[0].upper() + title[1:]
 
 
 def method(beam: BeamReport) -> str:
@@ -214,15 +360,10 @@ def limited_by(beam: BeamReport) -> str:
 
 
 def error_causes(beam: BeamReport) -> str:
-    """Return the causes that matter with the largest error of each, the largest first."""
-    sizes = sorted(
-        ((part["max_abs_mu"], cause) for cause, part in beam.error_by_cause.items()), reverse=True
-    )
-    named = [f"{CAUSE_NAMES[cause]} {number(mu, 3)}" for mu, cause in sizes if mu >= 5e-4]
-    return f"{', '.join(named)} (the largest of each, in MU)" if named else ""
-
-
-def goal(result: "GoalResult") -> str:
-    """Return a dose limit in words."""
-    words = {"min_gy": "at least", "max_gy": "at most", "mean_gy": "mean at most"}
-    return f"{words[result.limit]} {result.limit_gy:g} Gy"
+    """Return each cause's part of a mean error that is beyond its limit, the main cause first."""
+    if not beam.planar.mean_is_off or beam.judged_by_leaves:
+        return ""
+    sign = 1 if beam.mean_error_percent > 0 else -1
+    parts = sorted(beam.mean_error_by_cause.items(), key=lambda part: -sign * part[1])
+    named = (f"{CAUSES[key].title} {signed(part)}%" for key, part in parts if abs(part) >= 0.05)
+    return ", ".join(named)

@@ -1,45 +1,32 @@
 """Every comparison of one beam's fluence, gathered for the verdict and the report."""
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from math import ceil
 
-import numpy as np
-
 from machine_profiles.machine import Machine
+from mlc_model.arrays import Floats
 from mlc_model.critical_path import CriticalPath
 from mlc_model.delivery import BeamDelivery
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.least_mu import least_tnmu
 from mlc_model.plan import Beam
-from simulator.fluence import OPAQUE, Aperture, Head
+from simulator.fluence import Aperture, Head
 from verifier.criteria import Criteria
-from verifier.fluence.allowance import Allowance
 from verifier.fluence.comparison import Comparison, compare
-from verifier.fluence.exact_plans import patch_in_exact_plan
+from verifier.fluence.error_split import main_cause, split_against_map, split_against_plan
 from verifier.fluence.fitted_target import fit_target
-from verifier.fluence.patches import Patch, wrong_patch
 from verifier.fluence.placement import place
 from verifier.fluence.planar import (
     PlanarComparison,
+    Source,
     compare_beams,
     compare_with_map,
     sectors_against,
 )
-from verifier.fluence.sectors import is_arc
+from verifier.fluence.readings import Readings
+from verifier.fluence.sectors import has_sectors
 from verifier.tracking.aim import aim_against_beam, aim_against_map, aim_of_flattened_arc, worst_aim
-
-_FLATTENED_ARC = (
-    "the target is an arc, flattened here into one field, so the dose will differ; "
-    "'mlcsim transfer' keeps an arc"
-)
-_UNSEEN_SETTINGS = {
-    "energy_mv": "energy in MV",
-    "fluence_mode": "fluence mode",
-    "isocentre_mm": "isocentre in mm",
-    "patient_position": "patient position",
-}
-_SAME_SETTING = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,182 +34,127 @@ class FluenceChecks:
     """One beam's fluence, compared in each way.
 
     Attributes:
-        bixels: Delivered against the target, bixel by bixel.
-        planar: Delivered against the target or, with none, against the plan through the same head.
-        motion: Delivered against the plan through the same head.
-        arc_sectors: If the target is an arc's, the sectors by which `passed` is judged.
+        delivery: The beam.
+        target: Its map as it was given, or None.
+        planar: Delivered against the map or, with none, against the plan through its own head.
+        motion: Delivered against the plan, both through this machine's head.
+        readings: The plan against the map; None with no map.
+        bixels: Delivered against the map, bixel by bixel.
         bound: The fitted map with the rule under which its least MU are counted.
         least_mu: Those least MU.
-        unexplained_mean_percent: The mean error beyond what head, leaf width and levels explain.
-        patch: A patch that is plainly wrong, or None.
-        patch_is_motion: Whether the machine's motion made that patch, and not the plan.
-        cause: What puts the fluence off target, or None if it is on target.
-        notes: How the target was read.
-        warnings: What the comparisons cannot see.
+        notes: How the map was read.
     """
 
-    bixels: Comparison
+    delivery: BeamDelivery
+    target: FluenceMap | None
     planar: PlanarComparison
     motion: PlanarComparison
+    readings: Readings | None
+    bixels: Comparison
     bound: CriticalPath
     least_mu: float
-    unexplained_mean_percent: float | None
-    patch: Patch | None
-    patch_is_motion: bool
-    cause: str | None
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    arc_sectors: tuple[PlanarComparison, ...] = ()
+
+    @cached_property
+    def mean_error_by_cause(self) -> dict[str, float]:
+        """Each cause's part of the mean error, in percentage points."""
+        return {key: self.planar.share_percent(error) for key, error in self._split.items()}
+
+    @cached_property
+    def cause(self) -> str | None:
+        """The key of `CAUSES` for what puts the fluence off target, or None if it is on target."""
+        planar = self.planar
+        if planar.on_target:
+            return None
+        if planar.aim_is_off:
+            return "aim"
+        if not planar.meets_limits:
+            cause = main_cause(planar, self._split)
+        elif not self.motion.on_target:
+            cause = "dynamics"
+        else:
+            # Only a sector is off, and the machine followed the plan there.
+            cause = "sequencer" if self.readings else "other_head"
+        return "mu" if cause == "dynamics" and self._mu_explain_the_motion else cause
+
+    @cached_property
+    def _split(self) -> dict[str, Floats]:
+        if self.readings is None:
+            return split_against_plan(self.planar)
+        return split_against_map(self.readings)
 
     @property
-    def has_target(self) -> bool:
-        """Whether the beam was compared with a map."""
-        return self.unexplained_mean_percent is not None
+    def _mu_explain_the_motion(self) -> bool:
+        """Whether wrong MU account for most of what the machine changed."""
+        planned, actual = self.delivery.planned, self.delivery.actual
+        percent = 100 * abs(actual.total_mu / (planned.total_mu or 1.0) - 1)
+        limit = self.motion.criteria.max_mu_error_percent
+        return percent > max(limit, abs(self.motion.mean_error_percent) / 2)
 
 
-def check_fluence(
-    delivery: BeamDelivery, target: FluenceMap | None, machine: Machine | None, criteria: Criteria
+def check_against_plan(
+    delivery: BeamDelivery, machine: Machine | None, source: Machine | None, criteria: Criteria
 ) -> FluenceChecks:
-    """Compare a delivered beam with its plan and, if there is one, with its target."""
-    if target is None:
-        return _against_plan(delivery, Head.of(machine), criteria)
-    return _against_map(delivery, target, machine, criteria)
-
-
-def _against_plan(delivery: BeamDelivery, head: Head, criteria: Criteria) -> FluenceChecks:
-    plan, actual = Aperture(delivery.planned), Aperture(delivery.actual)
+    """Compare a delivered beam with its plan. `source` is the plan's own machine, if another."""
+    planned, head = delivery.planned, Head.of(machine, delivery.planned)
+    plan, actual = Aperture(planned), Aperture(delivery.actual)
     # The planar grid holds the bixels' own, so in this order nothing is integrated twice.
-    motion = compare_beams(actual, head, plan, head, criteria)
+    planar = motion = compare_beams(actual, head, plan, head, criteria)
+    if source and (own_head := Head.of(source, planned)) != head:
+        planar = compare_beams(actual, head, plan, own_head, criteria)
     bixels = compare(plan, actual, None, head)
-    bound = CriticalPath(bixels.fitted, delivery.planned.leaf_axis, icc=False)
-    cause = "aim" if motion.aim_is_off else _machine_cause(delivery, motion)
-    return FluenceChecks(
-        bixels,
-        planar=motion,
-        motion=motion,
-        bound=bound,
-        least_mu=_least_mu(bound),
-        unexplained_mean_percent=None,
-        patch=wrong_patch(motion),
-        patch_is_motion=True,
-        cause=None if motion.on_target else cause,
-    )
+    bound = CriticalPath(bixels.fitted, planned.leaf_axis, icc=False)
+    return FluenceChecks(delivery, None, planar, motion, None, bixels, bound, _least_mu(bound))
 
 
-def _against_map(
-    delivery: BeamDelivery, target: FluenceMap, machine: Machine | None, criteria: Criteria
+def check_against_map(
+    delivery: BeamDelivery,
+    target: FluenceMap,
+    machine: Machine | None,
+    criteria: Criteria,
+    levels: int | None,
 ) -> FluenceChecks:
-    planned, head = delivery.planned, Head.of(machine)
+    """Compare a delivered beam with its plan and its map. `levels` are those that the user states."""
+    planned, head = delivery.planned, Head.of(machine, delivery.planned)
     plan, actual = Aperture(planned), Aperture(delivery.actual)
     placed, notes = place(target, planned, machine)
-    fit = fit_target(placed, plan, machine)
+    fit = fit_target(placed, plan, machine, levels)
     bound = CriticalPath(fit.stratified, planned.leaf_axis, bool(machine and machine.mlc.icc))
     least_mu = _least_mu(bound)
-    planar = compare_with_map(actual, head, placed, criteria)
-    needed_mu = least_mu * _carriage_groups(placed, planned, machine)
-    allowance = Allowance(planar, plan, fit, head, needed_mu)
 
-    if is_arc(planned):
+    planar = compare_with_map(actual, head, placed, criteria)
+    if has_sectors(planned):
         motion = compare_beams(actual, head, plan, head, criteria)
     else:
+        planned_fluence = planar.grid.blur(plan.fluence(*planar.grid, head), criteria)
         aim = aim_against_beam(delivery.actual, planned, in_sectors=False)
-        motion = PlanarComparison(
-            planar.grid, allowance.planned, planar.delivered, criteria, aim=aim
-        )
+        motion = PlanarComparison(planar.grid, planned_fluence, planar.delivered, criteria, aim=aim)
+
     # Unless the map is an arc's, it holds no angles, and the sectors are held against the plan's.
-    wanted_sectors = _against_arc(actual, head, target, planned.collimator_deg, criteria)
+    arc, sectors = _target_arc(target, planned), motion.sectors
+    if arc:
+        sectors = sectors_against(Source(actual, head), arc, criteria)
     # Not every log holds the couch, and the angle of one that does is judged against its plan.
     aim = worst_aim(motion.aim, aim_against_map(planned, target, delivery.record is None))
     flattened = aim_of_flattened_arc(planned, target)
     if flattened and aim.degrees <= criteria.max_aim_error_deg:
         aim = worst_aim(aim, flattened)
-    planar = replace(planar, sectors=wanted_sectors or motion.sectors, aim=aim)
+    planar = replace(planar, sectors=sectors, aim=aim)
 
-    warnings = list(_other_settings(target, planned))
-    if flattened:
-        warnings.insert(0, _FLATTENED_ARC)
-
-    if planar.on_target:
-        cause = None
-    elif planar.aim_is_off:
-        cause = "aim"
-    elif planar.meets_limits:
-        cause = "sequencer" if motion.on_target else "dynamics"
-    else:
-        cause = allowance.main_cause()
-    if cause == "dynamics":
-        cause = _machine_cause(delivery, motion)
-    motion_patch = wrong_patch(motion)
-    patch = motion_patch or patch_in_exact_plan(plan, fit.stratified, head, planar)
-    return FluenceChecks(
-        compare(plan, actual, fit, head),
-        planar,
-        motion,
-        bound,
-        least_mu,
-        allowance.unexplained_mean_percent,
-        patch=patch or allowance.unexplained_patch(),
-        patch_is_motion=motion_patch is not None,
-        cause=cause,
-        notes=notes,
-        arc_sectors=_with_head_explained(wanted_sectors, actual, head, target, criteria),
-        warnings=tuple(f"beam {planned.number}: {warning}" for warning in warnings),
-    )
+    needed_mu = least_mu * _carriage_groups(placed, planned, machine)
+    readings = Readings(planar, plan, head, fit, arc, needed_mu)
+    bixels = compare(plan, actual, fit, head)
+    return FluenceChecks(delivery, target, planar, motion, readings, bixels, bound, least_mu, notes)
 
 
-def _machine_cause(delivery: BeamDelivery, motion: PlanarComparison) -> str:
-    """Return "mu" if wrong MU account for most of what the machine changed, or else "dynamics"."""
-    percent = 100 * abs(delivery.actual.total_mu / (delivery.planned.total_mu or 1.0) - 1)
-    least_percent = max(motion.criteria.max_mu_error_percent, abs(motion.mean_error_percent) / 2)
-    return "mu" if percent > least_percent else "dynamics"
-
-
-def _against_arc(
-    actual: Aperture, head: Head, target: FluenceMap, collimator_deg: float, criteria: Criteria
-) -> tuple[PlanarComparison, ...]:
-    """Return a delivered arc's sectors against those of the arc whose fluence the target is."""
+def _target_arc(target: FluenceMap, planned: Beam) -> Source | None:
+    """Return the arc whose fluence a map is, scaled as the map was, if the plan is an arc too."""
     arc = target.arc
-    if arc is None or not is_arc(actual.beam) or not arc.integral_mu_mm2:
-        return ()
+    if arc is None or not has_sectors(planned) or not arc.integral_mu_mm2:
+        return None
     scale = target.integral_mu_mm2 / arc.integral_mu_mm2
-    wanted = replace(arc.beam, mu=arc.beam.mu * scale)
-    turn_deg = collimator_deg - wanted.collimator_deg
-    return sectors_against(actual, head, wanted, Head(**asdict(arc.head)), turn_deg, criteria)
-
-
-def _with_head_explained(
-    sectors: tuple[PlanarComparison, ...],
-    actual: Aperture,
-    head: Head,
-    target: FluenceMap,
-    criteria: Criteria,
-) -> tuple[PlanarComparison, ...]:
-    """Return an arc's sectors, leaving out the head's effects if the target left them out too.
-
-    A plan may make up for the head or not, so the better of the two readings is taken.
-    """
-    if all(sector.meets_limits for sector in sectors) or head == OPAQUE:
-        return sectors
-    if target.arc is None or Head(**asdict(target.arc.head)) != OPAQUE:
-        return sectors
-    opaque = _against_arc(actual, OPAQUE, target, actual.beam.collimator_deg, criteria)
-    return min(sectors, opaque, key=lambda reading: sum(each.rms_percent for each in reading))
-
-
-def _other_settings(target: FluenceMap, beam: Beam) -> Iterator[str]:
-    """Name each setting that fluence cannot show, in which a beam is not what its target states."""
-    if target.settings is None:
-        return
-    for name, words in _UNSEEN_SETTINGS.items():
-        wanted, given = getattr(target.settings, name), getattr(beam, name)
-        if wanted is None or given is None:
-            continue
-        if isinstance(wanted, str):
-            is_same = wanted == given
-        else:
-            is_same = np.allclose(wanted, given, rtol=0.0, atol=_SAME_SETTING)
-        if not is_same:
-            yield f"its {words} is {given}, and the target's is {wanted}, so the dose will differ"
+    beam = replace(arc.beam, mu=arc.beam.mu * scale)
+    return Source(Aperture(beam), Head(**asdict(arc.head)))
 
 
 def _least_mu(bound: CriticalPath) -> float:

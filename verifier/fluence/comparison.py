@@ -13,15 +13,6 @@ OWN_FLUENCE_PIXEL_MM = 1.0
 _OWN_FLUENCE_MARGIN_MM = 2.0
 _MOST_PIXELS_A_SIDE = 1000
 
-CAUSE_NAMES = {
-    "resampling": "resampling onto the leaves",
-    "stratification": "stratification",
-    "sequencer": "the sequencer's approximation",
-    "dynamics": "machine dynamics",
-    "transmission": "transmission",
-    "leaf_tips": "the leaf tips",
-    "tongue_groove": "tongue and groove",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +24,7 @@ class Comparison:
         delivered: The delivered fluence, through the machine's head.
         fitted: The target on the leaf rows and in the plan's levels, on its own grid.
         achievable: What a faultless sequencer and machine would give through these very leaves.
-        causes: The error by cause, under the keys of `CAUSE_NAMES`. They add up to `error`.
+        causes: The error by cause, under the keys of `CAUSES`. They add up to `error`.
     """
 
     target: FluenceMap

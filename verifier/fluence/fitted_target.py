@@ -1,8 +1,4 @@
-"""What is left of a target once it is put on a beam's leaf rows and into its levels.
-
-The verifier works this out for itself, from the machine's leaves and the plan's fluence. So the
-result is the same whatever format the plan came in, and whatever its recipe says.
-"""
+"""What is left of a target once it is put on a beam's leaf rows and into its levels."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,10 +10,11 @@ from mlc_model.arrays import Floats, merged_edges
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from simulator.fluence import Aperture, Head
-from verifier.fluence.levels import proven_levels
+from verifier.fluence.levels import nearest_levels, proven_levels
 
 _WIDEST_REAL_LEAF_MM = 10.0
 _SAME_EDGE_MM = 1e-3
+_EXACT_SHARE = 0.005
 
 
 class FittedTarget(NamedTuple):
@@ -29,8 +26,13 @@ class FittedTarget(NamedTuple):
     levels: int | None
 
 
-def fit_target(target: FluenceMap, plan: Aperture, machine: Machine | None) -> FittedTarget:
-    """Return the steps from a target, as `place` returns it, to what the plan could aim for."""
+def fit_target(
+    target: FluenceMap, plan: Aperture, machine: Machine | None, levels: int | None = None
+) -> FittedTarget:
+    """Return the steps from a target, as `place` returns it, to what the plan could aim for.
+
+    Unless `levels` are given, they come from the plan's recipe or its fluence.
+    """
     beam = plan.beam
     if not beam.layers:
         return FittedTarget(target, target, target, None)
@@ -38,12 +40,21 @@ def fit_target(target: FluenceMap, plan: Aperture, machine: Machine | None) -> F
         on_rows = target.resampled(target.x_edges_mm, _row_edges(target, beam, machine))
     else:
         on_rows = target.resampled(_row_edges(target, beam, machine), target.y_edges_mm)
-    x, y = on_rows.x_edges_mm, on_rows.y_edges_mm
-    grooveless = replace(Head.of(machine), tongue_groove_mm=0.0)
-    levels = proven_levels(
-        on_rows, [plan.fluence(x, y), plan.fluence(x, y, grooveless)], beam.recipe
-    )
+    if levels is None:
+        x, y = on_rows.x_edges_mm, on_rows.y_edges_mm
+        grooveless = replace(Head.of(machine, beam), tongue_groove_mm=0.0)
+        given = [plan.fluence(x, y), plan.fluence(x, y, grooveless)]
+        levels = proven_levels(on_rows, given, beam.recipe)
     return FittedTarget(target, on_rows, on_rows.stratified(levels) if levels else on_rows, levels)
+
+
+def levels_to_suggest(fit: FittedTarget, plan: Aperture) -> int | None:
+    """Return levels that a plan's fluence hints at but cannot prove, where its file states none."""
+    if fit.levels is not None or plan.beam.recipe is not None or not plan.beam.layers:
+        return None
+    rows = fit.on_rows
+    rounding = nearest_levels(rows, [plan.fluence(rows.x_edges_mm, rows.y_edges_mm)])
+    return rounding.levels if rounding.miss <= _EXACT_SHARE * rows.integral_mu_mm2 else None
 
 
 def leaf_edges_mm(beam: Beam, machine: Machine | None) -> Floats:

@@ -46,8 +46,8 @@ def proven_levels(rows: FluenceMap, given: Sequence[Floats], recipe: Recipe | No
         if levels is None or levels >= _HARMLESS_LEVELS:
             return levels
         return levels if _has_many_values(rows) else None
-    if recipe.levels is None or recipe.levels >= _HARMLESS_LEVELS:
-        return recipe.levels
+    if recipe.levels is None:
+        return None
     rounded_miss = miss_mu_mm2(rows.stratified(recipe.levels), given)
     borne_out = rounded_miss <= miss_mu_mm2(rows, given) + _ROUNDING * rows.integral_mu_mm2
     return recipe.levels if borne_out else None

@@ -4,12 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlc_model.arrays import centres
+from mlc_model.arrays import Bools, centres
 from verifier.fluence.planar import PlanarComparison
-
-_FAINT_DEPTH_FACTOR = 0.5
-_GROSS_DEPTH_FACTOR = 2
-_GROSS_AREA_FACTOR = 5
 
 
 class Patch(NamedTuple):
@@ -32,43 +28,25 @@ def find_patch(planar: PlanarComparison, depth_percent: float) -> Patch | None:
     A patch counts if it is larger than the criteria's `max_patch_mm2`. One in the whole beam comes
     before one in a sector of an arc.
     """
-    limit = depth_percent, planar.criteria.max_patch_mm2
-    if whole := _largest_patch(planar, *limit):
-        return whole
-    in_sectors = filter(None, (_largest_patch(sector, *limit) for sector in planar.sectors))
+    return patch_in(planar, planar.sectors, depth_percent)
+
+
+def patch_in(
+    whole: PlanarComparison, sectors: tuple[PlanarComparison, ...], depth_percent: float
+) -> Patch | None:
+    """Return what `find_patch` does, for a beam and those sectors."""
+    limit = depth_percent, whole.criteria.max_patch_mm2
+    if patch := _largest_patch(whole, *limit):
+        return patch
+    in_sectors = filter(None, (_largest_patch(sector, *limit) for sector in sectors))
     return max(in_sectors, key=lambda patch: patch.area_mm2, default=None)
-
-
-def wrong_patch(planar: PlanarComparison) -> Patch | None:
-    """Return the largest patch above the criteria's limit, in the whole beam or else in a sector."""
-    return find_patch(planar, planar.criteria.patch_tolerance_percent)
-
-
-def gross_patch(planar: PlanarComparison) -> Patch | None:
-    """Return a patch that is twice as deep as the criteria's limit, or many times as large.
-
-    This is the test for a plan that is on target. Such a plan may give up a corner or a narrow
-    peak to save time, which is no fault of a leaf or a segment.
-    """
-    percent, area_mm2 = planar.criteria.patch_tolerance_percent, planar.criteria.max_patch_mm2
-    large = _largest_patch(planar, percent, _GROSS_AREA_FACTOR * area_mm2)
-    return large or _largest_patch(planar, _GROSS_DEPTH_FACTOR * percent, area_mm2)
-
-
-def faint_patch(planar: PlanarComparison) -> Patch | None:
-    """Return a patch that is over half as deep as the criteria's limit, as one level in twenty is."""
-    percent = _FAINT_DEPTH_FACTOR * planar.criteria.patch_tolerance_percent
-    return _largest_patch(planar, percent, planar.criteria.max_patch_mm2)
 
 
 def _largest_patch(planar: PlanarComparison, percent: float, most_mm2: float) -> Patch | None:
     failing, pixel_mm2 = planar.failing_at(percent), planar.grid.pixel_mm**2
     if failing.sum() * pixel_mm2 <= most_mm2:
         return None
-    from scipy import ndimage  # Slow to import, and a healthy beam never gets here.
-
-    labels, _ = ndimage.label(failing, np.ones((3, 3)))
-    largest = labels == np.bincount(labels[failing]).argmax()
+    largest = _largest_group(failing)
     area_mm2 = float(largest.sum() * pixel_mm2)
     if area_mm2 <= most_mm2:
         return None
@@ -81,3 +59,31 @@ def _largest_patch(planar: PlanarComparison, percent: float, most_mm2: float) ->
         100 * float(error[row, column]) / planar.peak_mu,
         planar.gantry_deg,
     )
+
+
+def _largest_group(pixels: Bools) -> Bools:
+    """Return the largest group of marked pixels that touch at a side or a corner.
+
+    `scipy.ndimage.label` would do, but takes longer to import than a plan takes to verify. Here
+    each run of pixels in a row joins the runs that it touches in the next row.
+    """
+    width = pixels.shape[1] + 2
+    bordered = np.pad(pixels, ((0, 0), (1, 1))).ravel()
+    starts, stops = (np.flatnonzero(np.diff(bordered)) + 1).reshape(-1, 2).T
+    first_touched = np.searchsorted(stops, starts + width).tolist()
+    after_touched = np.searchsorted(starts, stops + width, side="right").tolist()
+    leaders = list(range(len(starts)))
+
+    def leader_of(run: int) -> int:
+        while leaders[run] != run:
+            leaders[run] = leaders[leaders[run]]
+            run = leaders[run]
+        return run
+
+    for run, touched in enumerate(map(range, first_touched, after_touched)):
+        for other in touched:
+            leaders[leader_of(other)] = leader_of(run)
+    group_of_pixel = np.repeat([leader_of(run) for run in range(len(starts))], stops - starts)
+    largest = np.zeros(pixels.shape, bool)
+    largest[pixels] = group_of_pixel == np.bincount(group_of_pixel).argmax()
+    return largest

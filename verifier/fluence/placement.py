@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from machine_profiles.machine import Machine
+from mlc_model.angles import signed_deg
 from mlc_model.arrays import Floats, centres, merged_edges
 from mlc_model.fluence_map import FluenceMap, line_up_move
 from mlc_model.plan import Beam
 from simulator.fluence import Aperture, Head, enclosing
 from verifier.fluence.fitted_target import leaf_edges_mm
 from verifier.fluence.levels import miss_mu_mm2, nearest_levels
+from verifier.fluence.planar import SAME_ANGLE_DEG
 
-SAME_ANGLE_DEG = 0.05
 _CLEAR_WIN = 0.5
 _SAME_SHARE = 1e-6
 _SAME_MM = 1e-6
@@ -34,7 +35,7 @@ class Placement(NamedTuple):
 
 def place(target: FluenceMap, beam: Beam, machine: Machine | None) -> Placement:
     """Return the map turned by the collimator angle and, if it states no position, lined up."""
-    turn_deg = (beam.collimator_deg - target.collimator_deg + 180) % 360 - 180
+    turn_deg = signed_deg(beam.collimator_deg - target.collimator_deg)
     if abs(turn_deg) <= SAME_ANGLE_DEG:
         return Placement(_lined_up(target, beam, machine), ())
     turned = _lined_up(target.turned(turn_deg), beam, machine)
@@ -96,7 +97,7 @@ def _lined_up(target: FluenceMap, beam: Beam, machine: Machine | None) -> Fluenc
     ends = target.y_edges_mm[0] + min(maps), target.y_edges_mm[-1] + max(maps)
     x, y = target.x_edges_mm, merged_edges(leaf_edges, jaws)
     y = merged_edges(y, [min(y[0], ends[0]), max(y[-1], ends[1])])
-    aperture, grooveless = Aperture(beam), replace(Head.of(machine), tongue_groove_mm=0.0)
+    aperture, grooveless = Aperture(beam), replace(Head.of(machine, beam), tongue_groove_mm=0.0)
     given = [aperture.fluence(x, y), aperture.fluence(x, y, grooveless)]
     on_rows = {move: each.resampled(x, y) for move, each in maps.items()}
     misses = {move: miss_mu_mm2(rows, given) for move, rows in on_rows.items()}

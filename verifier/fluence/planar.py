@@ -12,19 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlc_model.angles import signed_deg
 from mlc_model.arrays import Bools, Floats
-from mlc_model.fluence_map import FluenceMap
+from mlc_model.fluence_map import FluenceMap, overlap_shares
 from mlc_model.plan import Beam
 from simulator.fluence import OPAQUE, Aperture, Box, Head, enclosing, pixel_grid
 from verifier.criteria import Criteria
 from verifier.fluence.planar_gamma import BLUR_REACH_SIGMAS, blurred, gamma_failures, gamma_values
-from verifier.fluence.sectors import in_sectors, is_arc, sector_bounds
+from verifier.fluence.sectors import has_sectors, in_sectors, sector_bounds
+from verifier.limits import ROUNDING
 from verifier.tracking.aim import AimError, aim_against_beam
 
 PIXEL_MM = 1.0
 _MOST_PIXELS_A_SIDE = 1000
-_ROUNDING = 1e-9
-_SAME_ANGLE_DEG = 0.05
+SAME_ANGLE_DEG = 0.05
 _SLIGHTLY_LARGER_GRID = 1.5
 """Up to this ratio of pixels, a grid out to the jaws costs less than finding out if it is needed."""
 
@@ -34,7 +35,7 @@ _ABOVE = 1 + 1e-5
 
 
 class Grid(NamedTuple):
-    """The edges of square pixels, in the collimator's axes."""
+    """The edges of cells in the collimator's axes. Those of a comparison are square pixels."""
 
     x_edges_mm: Floats
     y_edges_mm: Floats
@@ -48,6 +49,11 @@ class Grid(NamedTuple):
     def pixels(self) -> int:
         """The number of pixels."""
         return (len(self.x_edges_mm) - 1) * (len(self.y_edges_mm) - 1)
+
+    def taken_from(self, other: "Grid", values: Floats) -> Floats:
+        """Return the mean in each cell of maps that lie on another grid."""
+        by_row = overlap_shares(self.y_edges_mm, other.y_edges_mm)
+        return by_row @ values @ overlap_shares(self.x_edges_mm, other.x_edges_mm).T
 
     def blur(self, values: Floats, criteria: Criteria) -> Floats:
         """Return a map on this grid with the criteria's blur."""
@@ -156,28 +162,36 @@ class PlanarComparison:
     @property
     def mean_is_off(self) -> bool:
         """Whether the mean error is beyond its limit."""
-        return abs(self.mean_error_percent) > self.criteria.max_mean_error_percent + _ROUNDING
+        return abs(self.mean_error_percent) > self.criteria.max_mean_error_percent + ROUNDING
 
     @property
     def aim_is_off(self) -> bool:
         """Whether an angle of the beam is beyond its limit."""
-        return self.aim.degrees > self.criteria.max_aim_error_deg + _ROUNDING
+        return self.aim.degrees > self.criteria.max_aim_error_deg + ROUNDING
+
+    @property
+    def gamma_passes(self) -> bool:
+        """Whether enough pixels pass gamma."""
+        return self.gamma_pass_percent >= self.criteria.min_planar_gamma_pass_percent - ROUNDING
 
     @property
     def meets_limits(self) -> bool:
         """Whether gamma and the mean are within the criteria, leaving aim and sectors aside."""
-        least_percent = self.criteria.min_planar_gamma_pass_percent - _ROUNDING
-        return not self.mean_is_off and self.gamma_pass_percent >= least_percent
+        return self.is_within(self.criteria.max_mean_error_percent)
 
     @property
     def on_target(self) -> bool:
         """Whether the beam is aimed right, and the whole and every sector meet the limits."""
         return not self.aim_is_off and all(part.meets_limits for part in (self, *self.sectors))
 
-    def against(self, reference: Floats) -> "PlanarComparison":
-        """Return the whole beam against another reference, still in percent of this one's peak."""
+    def is_within(self, max_mean_percent: float) -> bool:
+        """Return `meets_limits` with another limit on the mean."""
+        return abs(self.mean_error_percent) <= max_mean_percent + ROUNDING and self.gamma_passes
+
+    def alike(self, reference: Floats, delivered: Floats) -> "PlanarComparison":
+        """Return a comparison of two other maps on this grid, in percent of this one's peak."""
         return PlanarComparison(
-            self.grid, reference, self.delivered, self.criteria, target_peak_mu=self.peak_mu
+            self.grid, reference, delivered, self.criteria, target_peak_mu=self.peak_mu
         )
 
     def failing_at(self, percent: float) -> Bools:
@@ -205,7 +219,7 @@ class PlanarComparison:
 
     @property
     def _cutoff_mu(self) -> float:
-        return self.peak_mu * max(self.criteria.planar_cutoff_percent / 100, _ROUNDING) * _ABOVE
+        return self.peak_mu * max(self.criteria.planar_cutoff_percent / 100, ROUNDING) * _ABOVE
 
 
 def compare_with_map(
@@ -244,8 +258,8 @@ def compare_beams(
     given, wanted = Source(_aperture(beam), head), Source(_aperture(reference), reference_head)
     grid = _grid_for_both(given, wanted, criteria)
     sectors: tuple[PlanarComparison, ...] = ()
-    if is_arc(wanted.aperture.beam):
-        sectors = _sectors(given, wanted, grid, 0.0, criteria)
+    if has_sectors(wanted.aperture.beam):
+        sectors = _sectors(given, wanted, grid, criteria)
     # The sectors come first, since the apertures then know their sums.
     whole_reference, whole = (
         grid.blur(each.aperture.fluence(*grid, each.head), criteria) for each in (wanted, given)
@@ -264,29 +278,36 @@ def compare_beams(
 
 
 def sectors_against(
-    beam: Aperture, head: Head, arc: Beam, arc_head: Head, turn_deg: float, criteria: Criteria
+    given: Source, arc: Source, criteria: Criteria, bixels: Grid | None = None
 ) -> tuple[PlanarComparison, ...]:
-    """Compare a beam with each sector of an arc, whose collimator is `turn_deg` behind the beam's."""
-    given, wanted = Source(beam, head), Source(Aperture(arc), arc_head)
-    if abs((turn_deg + 180) % 360 - 180) <= _SAME_ANGLE_DEG:
-        return _sectors(given, wanted, _grid_for_both(given, wanted, criteria), 0.0, criteria)
-    x_low, x_high, y_low, y_high = wanted.aperture.box(arc_head)
+    """Compare a beam with each sector of an arc, in the beam's collimator axes.
+
+    With `bixels`, both fluences are first averaged over those.
+    """
+    turn_deg = signed_deg(given.aperture.beam.collimator_deg - arc.aperture.beam.collimator_deg)
+    if abs(turn_deg) <= SAME_ANGLE_DEG:
+        return _sectors(given, arc, _grid_for_both(given, arc, criteria), criteria, 0.0, bixels)
+    x_low, x_high, y_low, y_high = arc.aperture.box(arc.head)
     radius_mm = float(np.hypot(max(-x_low, x_high), max(-y_low, y_high)))
-    grid = _grid_around([beam.box(head), (-radius_mm, radius_mm, -radius_mm, radius_mm)], criteria)
-    return _sectors(given, wanted, grid, turn_deg, criteria)
+    any_turn = (-radius_mm, radius_mm, -radius_mm, radius_mm)
+    grid = _grid_around([given.aperture.box(given.head), any_turn], criteria)
+    return _sectors(given, arc, grid, criteria, turn_deg, bixels)
 
 
 def _sectors(
-    given: Source, wanted: Source, grid: Grid, turn_deg: float, criteria: Criteria
+    given: Source, wanted: Source, grid: Grid, criteria: Criteria, turn_deg: float = 0.0, bixels: Grid | None = None
 ) -> tuple[PlanarComparison, ...]:
     bounds = sector_bounds(wanted.aperture.beam, criteria.sector_deg)
     beam, arc = in_sectors(given.aperture, bounds), in_sectors(wanted.aperture, bounds)
     delivered = beam.fluence_by_sector(*grid, given.head)
-    references = list(arc.fluence_by_sector(*grid, wanted.head))
+    references = arc.fluence_by_sector(*grid, wanted.head)
     if turn_deg:
-        references = [
-            FluenceMap(each, *grid).turned(turn_deg).resampled(*grid).values for each in references
-        ]
+        turned = (FluenceMap(each, *grid).turned(turn_deg) for each in references)
+        references = np.array([each.resampled(*grid).values for each in turned])
+    if bixels:
+        references, delivered = (
+            grid.taken_from(bixels, bixels.taken_from(grid, each)) for each in (references, delivered)
+        )
     given_mu, wanted_mu = beam.sector_mu.tolist(), arc.sector_mu.tolist()
     return tuple(
         PlanarComparison(

@@ -2,28 +2,31 @@
 
 import numpy as np
 
-from mlc_model.arrays import Floats, centres
+from mlc_model.angles import whole_turns_deg
+from mlc_model.arrays import Floats, at_places, centres
 from mlc_model.plan import Beam
 from simulator.aperture import Aperture
-from simulator.gantry_cuts import at_places, places_with_cuts
+from simulator.gantry_cuts import places_with_cuts
 
-_LEAST_ARC_DEG = 20.0
+_LEAST_SECTORED_DEG = 20.0
+"""A shorter arc is judged as a whole, and by its mean angle."""
+
 _LEAST_SHARE_OF_EVEN_MU = 0.25
 
 
-def is_arc(beam: Beam) -> bool:
+def has_sectors(beam: Beam) -> bool:
     """Return whether the gantry turns far enough for a beam to be judged in sectors."""
-    return float(np.ptp(beam.gantry_deg)) >= _LEAST_ARC_DEG - 1e-6
+    return float(np.ptp(beam.gantry_deg)) >= _LEAST_SECTORED_DEG - 1e-6
 
 
 def sector_bounds(beam: Beam, sector_deg: float) -> Floats:
     """Return the ascending angles that cut an arc into sectors of about `sector_deg`.
 
-    The first and last are the arc's ends. A beam that is no arc has one sector. A sector with
+    The first and last are the arc's ends. A shorter turn has one sector. A sector with
     little or no MU joins its neighbour, since an error in percent of nearly nothing says nothing.
     """
     low, high = float(beam.gantry_deg.min()), float(beam.gantry_deg.max())
-    if not is_arc(beam):
+    if not has_sectors(beam):
         return np.array([low, high])
     count = max(2, int((high - low) / sector_deg + 0.5 + 1e-6))
     bounds = np.linspace(low, high, count + 1)
@@ -43,7 +46,7 @@ def in_sectors(aperture: Aperture, bounds_deg: Floats) -> Aperture:
     gantry_deg = aperture.beam.gantry_deg
     # Unwrapped angles of two beams may differ by whole turns.
     apart_deg = (gantry_deg.min() + gantry_deg.max() - bounds_deg[0] - bounds_deg[-1]) / 2
-    return aperture.cut_at(bounds_deg[1:-1] + 360 * round(apart_deg / 360))
+    return aperture.cut_at(bounds_deg[1:-1] + whole_turns_deg(apart_deg))
 
 
 def _mu_by_sector(beam: Beam, bounds_deg: Floats) -> Floats:

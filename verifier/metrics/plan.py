@@ -1,13 +1,15 @@
-"""The segments of a static beam, and its tongue-and-groove index."""
+"""Measures of a planned beam: its segments, its tongue-and-groove index and its dose rate."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats, Ints
 from mlc_model.decomposition import tongue_groove_index
+from mlc_model.openings import row_openings
 from mlc_model.plan import STILL_MM, Beam
-from verifier.fluence.openings import row_openings
+from simulator.axis_limits import axis_limits
 
 NOMINAL_BIXEL_MM = 10.0
 """The bixel width that TGI is counted in where there is no map."""
@@ -49,3 +51,20 @@ def beam_tgi(beam: Beam, x_edges_mm: Floats | None) -> float | None:
     else:
         left, right = (np.interp(end, x_edges_mm, np.arange(len(x_edges_mm))) for end in ends_mm)
     return tongue_groove_index(mu, left, right)
+
+
+def lowest_dose_rate_mu_min(beam: Beam, machine: Machine) -> float | None:
+    """Return the dose rate of the step in which the axes, or the plan's own pace, slow it most.
+
+    A beam that gives no MU has none.
+    """
+    on, machine = beam.beam_on, machine.for_beam(beam)
+    if not on.any():
+        return None
+    step_mu = np.diff(beam.mu)[on]
+    travel = np.abs(np.diff(beam.all_axes(), axis=0))[on]
+    seconds = (travel / axis_limits(beam, machine).speed).max(axis=1)
+    seconds = np.maximum(seconds, 60 * step_mu / machine.beam.ceilings_mu_min(beam)[on])
+    if beam.time_s is not None:
+        seconds = np.maximum(seconds, np.diff(beam.time_s)[on])
+    return float((60 * step_mu / seconds).min())

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlc_model.angles import apart_deg
 from mlc_model.arrays import Floats, centres
 from mlc_model.axes import Axis
 from mlc_model.fluence_map import FluenceMap
@@ -31,7 +32,7 @@ def aim_against_beam(beam: Beam, reference: Beam, in_sectors: bool) -> AimError:
     axes = [Axis.COLLIMATOR] if in_sectors else [Axis.GANTRY, Axis.COLLIMATOR]
     return worst_aim(
         *(
-            AimError(axis.name.lower(), _apart(_mean_deg(beam, axis), _mean_deg(reference, axis)))
+            AimError(axis.name.lower(), apart_deg(_mean_deg(beam, axis), _mean_deg(reference, axis)))
             for axis in axes
         )
     )
@@ -52,19 +53,19 @@ def aim_against_map(beam: Beam, target: FluenceMap, knows_couch: bool = True) ->
         wanted = target.arc.beam
         collimator_deg = collimator_deg + wanted.angle_deg(Axis.COLLIMATOR) - wanted.collimator_deg
         errors.append(_outside(beam, Axis.GANTRY, wanted.gantry_deg))
-        if beam.gantry_deg.min() < beam.gantry_deg.max():
+        if beam.is_arc:
             errors.append(_arc_left_out(beam, wanted))
     elif target.states_gantry:
         errors.append(_outside(beam, Axis.GANTRY, np.array([target.gantry_deg])))
     errors.append(_outside(beam, Axis.COLLIMATOR, collimator_deg))
     if target.settings and knows_couch:
-        errors.append(AimError("couch", _apart(beam.couch_deg, target.settings.couch_deg)))
+        errors.append(AimError("couch", apart_deg(beam.couch_deg, target.settings.couch_deg)))
     return worst_aim(*errors)
 
 
 def aim_of_flattened_arc(beam: Beam, target: FluenceMap) -> AimError | None:
     """Return how far a fixed field is from the arc that it stands for, or None if it is no such."""
-    if target.arc is None or np.ptp(beam.gantry_deg) > 0 or not np.ptp(target.arc.beam.gantry_deg):
+    if target.arc is None or beam.is_arc or not target.arc.beam.is_arc:
         return None
     return _arc_left_out(beam, target.arc.beam)._replace(flattened=True)
 
@@ -83,16 +84,12 @@ def _mean_deg(beam: Beam, axis: Axis) -> float:
     return float(np.diff(beam.mu) @ centres(beam.angle_deg(axis))) / beam.total_mu
 
 
-def _apart(first_deg: float, second_deg: float) -> float:
-    return abs((first_deg - second_deg + 180) % 360 - 180)
-
-
 def _outside(beam: Beam, axis: Axis, range_deg: Floats) -> AimError:
     """Return the MU-weighted mean of how far an axis is outside the range of some angles."""
     low, high = float(range_deg.min()), float(range_deg.max())
     # One step may turn full circle, so the control points alone would not do as samples.
     sample_mu = centres(np.linspace(0.0, beam.total_mu, _SAMPLES + 1))
     angles_deg = np.interp(sample_mu, beam.mu, beam.angle_deg(axis))
-    from_middle_deg = np.abs((angles_deg - (low + high) / 2 + 180) % 360 - 180)
+    from_middle_deg = apart_deg(angles_deg, (low + high) / 2)
     beyond_deg = np.maximum(from_middle_deg - (high - low) / 2, 0.0)
     return AimError(axis.name.lower(), float(beyond_deg.mean()))

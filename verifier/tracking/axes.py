@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mlc_model.angles import signed_deg
 from mlc_model.arrays import Floats
 from mlc_model.axes import Axis
 from mlc_model.delivery import Activity, BeamDelivery
@@ -28,6 +29,7 @@ FIGURES = (
     "held_s",
     "ordered_mu",
     "missing_mu",
+    "max_set_point_offset_mm",
 )
 """The properties of `Tracking` that results and tables hold."""
 
@@ -55,6 +57,12 @@ class Tracking:
         if self.plan_offsets is None or not self.delivery.planned.layers:
             return None
         return float(self.plan_offsets[self.delivery.actual.layout.leaves].max())
+
+    @property
+    def max_set_point_offset_mm(self) -> float | None:
+        """The furthest that the set point of a leaf which shapes the field was from the plan."""
+        offsets_mm = self.set_point_offsets_mm
+        return None if offsets_mm is None else float(offsets_mm.max())
 
     @property
     def max_jaw_error_mm(self) -> float | None:
@@ -138,7 +146,16 @@ class Tracking:
         record = self.delivery.record
         if record is None or not record.has_plan:
             return None
-        return offsets_from_plan(self.delivery, self.leaves.samples)
+        return offsets_from_plan(self.delivery, self.delivery.actual, self.leaves.samples)
+
+    @cached_property
+    def set_point_offsets_mm(self) -> Floats | None:
+        """The same for each leaf's set points, if the plan has leaves."""
+        record, expected = self.delivery.record, self.delivery.expected
+        if record is None or not record.has_plan or not self.delivery.planned.layers:
+            return None
+        offsets = offsets_from_plan(self.delivery, expected, self.leaves.samples)
+        return offsets[expected.layout.leaves]
 
     @cached_property
     def is_narrow_field(self) -> bool:
@@ -179,7 +196,7 @@ class Tracking:
 
     def _angle_error(self, axis: Axis) -> float:
         error_deg = self.delivery.actual.angle_deg(axis) - self.delivery.expected.angle_deg(axis)
-        return float(np.abs((error_deg[self.leaves.samples] + 180) % 360 - 180).max(initial=0.0))
+        return float(np.abs(signed_deg(error_deg[self.leaves.samples])).max(initial=0.0))
 
     def _with_plan_offset(self, figure: str, columns: slice) -> float | None:
         """Return the larger of an error from the set point and the offset from the plan."""

@@ -1,15 +1,22 @@
 """Limits on the errors of a delivery's axes, on its holds, and on missing MU."""
 
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from math import inf
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from mlc_io.schema import Limit, NonNegative, Settings
+from mlc_io.schema import Limit, Settings
 from mlc_model.arrays import Floats
 from mlc_model.log_record import LogFormat
 from verifier.tracking.axes import NARROW_FIELD_MM, Tracking
+
+OFF = "off"
+"""How results show a limit of `inf`, which JSON cannot hold. It is accepted as input too."""
+
+Ceiling = Annotated[float, Field(ge=0)]
+"""A bound that may be 0 or `inf`."""
 
 
 class TrackingCriteria(Settings):
@@ -27,9 +34,24 @@ class TrackingCriteria(Settings):
     max_couch_error_deg: Limit | None = None
     max_couch_offset_deg: Limit | None = None
     max_couch_slip_mm: Limit | None = None
-    max_holds: Annotated[int, Field(ge=0)] | None = None
-    max_held_s: NonNegative | None = None
+    max_holds: int | float | None = None
+    max_held_s: Ceiling | None = None
     max_missing_mu_percent: Limit = 1.0
+    max_set_point_offset_mm: Limit | None = None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _off_is_no_limit(cls, value: Any) -> Any:
+        return inf if isinstance(value, str) and value.strip().lower() == OFF else value
+
+    @field_validator("max_holds")
+    @classmethod
+    def _whole_or_off(cls, value: float | None) -> float | None:
+        if value is None or value == inf:
+            return value
+        if not (value >= 0 and value % 1 == 0):
+            raise ValueError("it should be a whole number of 0 or more, or inf")
+        return int(value)
 
 
 class _Limits(NamedTuple):
@@ -41,6 +63,7 @@ class _Limits(NamedTuple):
     max_couch_error_deg: float = 1.0
     max_couch_offset_deg: float = 5.0
     max_couch_slip_mm: float = 2.0
+    max_set_point_offset_mm: float = 1.0
 
 
 _USUAL_LIMITS = {
@@ -79,6 +102,8 @@ def missed_tracking(tracking: Tracking, criteria: TrackingCriteria) -> Iterator[
     limits |= {key: value for key in _Limits._fields if (value := getattr(criteria, key))}
     if "max_leaf_error_mm" in limits:
         yield from _leaves_astray(tracking, limits["max_leaf_error_mm"])
+    if "max_set_point_offset_mm" in limits:
+        yield from _set_points_astray(tracking, limits["max_set_point_offset_mm"])
     for key, (what, figure, unit) in _AXIS_CHECKS.items():
         if key in limits and _exceeds(value := getattr(tracking, figure), limits[key]):
             sentence = f"{what} is {value:.3g} {unit}; the limit is {limits[key]:g} {unit}"
@@ -131,18 +156,29 @@ def _moves(set_points: Floats | None, tracking: Tracking) -> bool:
 
 def _leaves_astray(tracking: Tracking, limit_mm: float) -> Iterator[str]:
     """Name the leaf furthest from its set point or, failing that, from the plan."""
-    beam = tracking.delivery.actual
+    delivery = tracking.delivery
     if _exceeds(tracking.leaves.max_mm, limit_mm):
-        leaf = beam.leaf_at(int(tracking.leaves.max_by_leaf.argmax()))
+        leaf = delivery.leaf_name(int(tracking.leaves.max_by_leaf.argmax()))
         yield (
             f"the largest error of {leaf} is {tracking.leaves.max_mm:.3g} mm; "
             f"the limit is {limit_mm:g} mm"
         )
     elif _exceeds(offset_mm := tracking.max_leaf_offset_mm, limit_mm):
         assert tracking.plan_offsets is not None
-        leaf = beam.leaf_at(int(tracking.plan_offsets[beam.layout.leaves].argmax()))
+        leaf = delivery.leaf_name(int(tracking.plan_offsets[delivery.actual.layout.leaves].argmax()))
         sentence = f"{leaf} is up to {offset_mm:.3g} mm from the plan; the limit is {limit_mm:g} mm"
         yield sentence + _NOT_AS_PLANNED
+
+
+def _set_points_astray(tracking: Tracking, limit_mm: float) -> Iterator[str]:
+    """Name the leaf that the machine was told to put furthest from the plan."""
+    offsets_mm = tracking.set_point_offsets_mm
+    if offsets_mm is not None and _exceeds(float(offsets_mm.max()), limit_mm):
+        leaf = tracking.delivery.leaf_name(int(offsets_mm.argmax()))
+        yield (
+            f"the set points of {leaf} are up to {offsets_mm.max():.3g} mm from the plan; "
+            f"the limit is {limit_mm:g} mm"
+        )
 
 
 def _unfinished(tracking: Tracking, criteria: TrackingCriteria) -> Iterator[str]:

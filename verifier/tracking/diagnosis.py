@@ -58,7 +58,7 @@ def _pauses(delivery: BeamDelivery) -> Iterator[str]:
     if held_s.sum() > 1e-6:
         yield (
             f"the beam was held for {held_s.sum():.1f} s, most of it for "
-            f"{delivery.actual.leaf_at(int(held_s.argmax()))}, which could not keep up"
+            f"{delivery.leaf_name(int(held_s.argmax()))}, which could not keep up"
         )
     stopped = np.flatnonzero(delivery.activity == Activity.INTERRUPTION)
     if stopped.size:
@@ -76,7 +76,7 @@ def _droop(delivery: BeamDelivery, machine: Machine) -> Iterator[str]:
     rates = 60 * given_mu / seconds[at_top_rate]
     middle_mu = delivery.actual.mu[at_top_rate] + given_mu / 2
     interval = (np.searchsorted(planned.mu, middle_mu) - 1).clip(0, len(planned.mu) - 2)
-    wanted = machine.beam.ceilings_mu_min(planned)[interval]
+    wanted = machine.for_beam(planned).beam.ceilings_mu_min(planned)[interval]
     # Droop holds the rate level to the end, which a ramp does not.
     level = 1 + np.flatnonzero((np.abs(np.diff(rates)) < 1e-6 * wanted[1:]) & (rates[1:] > 0))
     if not len(level):
@@ -114,11 +114,11 @@ def _position_faults(
         yield f"leaf positions are noisy, by {noise_mm:.2f} mm RMS"
     least_mm = (1 + factor) * _NOTICEABLE_MM
     yield from _odd_leaves(
-        delivery.actual, model._replace(offset_mm=own_offset_mm), kept_up, least_mm
+        delivery, model._replace(offset_mm=own_offset_mm), kept_up, least_mm
     )
 
 
-def _odd_leaves(beam: Beam, model: _ErrorModel, kept_up: Bools, least_mm: float) -> Iterator[str]:
+def _odd_leaves(delivery: BeamDelivery, model: _ErrorModel, kept_up: Bools, least_mm: float) -> Iterator[str]:
     size_mm = np.where(kept_up, np.hypot(model.offset_mm, model.scatter_mm), 0.0)
     peers = size_mm[model.moves & kept_up]
     usual_mm = np.quantile(peers, 0.5, method="lower") if len(peers) > 1 else 0.0
@@ -126,9 +126,9 @@ def _odd_leaves(beam: Beam, model: _ErrorModel, kept_up: Bools, least_mm: float)
         if size_mm[leaf] <= max(least_mm, _TIMES_THE_USUAL_ERROR * usual_mm):
             continue
         if model.scatter_mm[leaf] < abs(model.offset_mm[leaf]) / 3:
-            yield f"{beam.leaf_at(leaf)} is offset by {model.offset_mm[leaf]:+.2f} mm"
+            yield f"{delivery.leaf_name(int(leaf))} is offset by {model.offset_mm[leaf]:+.2f} mm"
         else:
-            yield f"{beam.leaf_at(leaf)} strays by {size_mm[leaf]:.2f} mm RMS"
+            yield f"{delivery.leaf_name(int(leaf))} strays by {size_mm[leaf]:.2f} mm RMS"
 
 
 def _banks(beam: Beam) -> Iterator[tuple[str, slice]]:

@@ -6,12 +6,14 @@ plan can show the fault.
 
 import numpy as np
 
-from mlc_model.arrays import Bools, Floats, Ints
+from mlc_model.angles import signed_deg, whole_turns_deg
+from mlc_model.arrays import Floats, Ints
 from mlc_model.axes import ANGLE_SOURCES
 from mlc_model.compiled import kernel
 from mlc_model.delivery import BeamDelivery
 from mlc_model.limits import MAX_POSITION_MM
 from mlc_model.log_record import LogFormat
+from mlc_model.openings import shaping_leaves
 from mlc_model.plan import Beam
 
 _TIMING_S = {LogFormat.TRAJECTORY_LOG: 0.02, LogFormat.DYNALOG: 0.15, LogFormat.TRF: 0.15}
@@ -23,10 +25,11 @@ _OVERSHOOT_S = 0.15
 _LEAST_OPENING_MM = 1.0
 
 
-def offsets_from_plan(delivery: BeamDelivery, samples: Ints) -> Floats:
+def offsets_from_plan(delivery: BeamDelivery, motion: Beam, samples: Ints) -> Floats:
     """Return the size of each axis's largest offset at those samples, as in `Beam.all_axes`.
 
-    A position is compared with all that the plan holds within the meter's uncertainty of its MU.
+    `motion` is the delivery's actual motion or its set points. A position is compared with all
+    that the plan holds within the meter's uncertainty of its MU.
     A leaf counts only while it shapes the field, since machines park the others as they like.
     An axis that the plan or the log lacks has an offset of 0.
     """
@@ -34,44 +37,29 @@ def offsets_from_plan(delivery: BeamDelivery, samples: Ints) -> Floats:
     assert record is not None
     if not len(samples):
         return np.zeros(layout.count)
-    logged = actual.all_axes(samples)
+    logged = motion.all_axes(samples)
     plan = _laid_out_as(delivery.planned, actual)
     angles = [layout.column(axis) for axis in ANGLE_SOURCES]
     mu = record.start_mu + actual.mu[samples]
     for column in angles:
         at_start = np.interp(mu[0], delivery.planned.mu, plan[:, column])
-        plan[:, column] += 360 * np.round((logged[0, column] - at_start) / 360)
+        plan[:, column] += whole_turns_deg(logged[0, column] - at_start)
 
     top_mu_s = (np.diff(actual.mu) / np.diff(delivery.time_s).clip(1e-6)).max()
     timing_s = _TIMING_S[record.format] if delivery.planned.is_dynamic else _OVERSHOOT_S
     slack_mu = record.mu_resolution + top_mu_s * timing_s
     nearest = _nearest_planned(logged, mu, plan, delivery.planned.mu, slack_mu)
     offsets = logged - nearest
-    offsets[:, angles] = (offsets[:, angles] + 180) % 360 - 180
+    offsets[:, angles] = signed_deg(offsets[:, angles])
     jaws = np.abs(np.stack((logged[:, layout.jaws], nearest[:, layout.jaws])))
     offsets[:, layout.jaws] *= (jaws < MAX_POSITION_MM).all(axis=0)
     if delivery.planned.layers:
-        shaping = shaping_leaves(actual, logged) | shaping_leaves(actual, nearest)
+        shaping = shaping_leaves(actual, logged, _LEAST_OPENING_MM)
+        shaping |= shaping_leaves(actual, nearest, _LEAST_OPENING_MM)
         offsets[:, layout.leaves] *= shaping
     else:
         offsets[:, layout.leaves] = 0.0
     return np.abs(offsets).max(axis=0)
-
-
-def shaping_leaves(beam: Beam, axes: Floats) -> Bools:
-    """Return `[point, leaf]`: whether the leaf's pair is open within the jaws at these positions."""
-    layout = beam.layout
-    left_jaw, right_jaw, lower_jaw, upper_jaw = np.hsplit(axes[:, layout.jaws], 4)
-    shaping = np.zeros((len(axes), layout.leaf_count), bool)
-    for k, layer in enumerate(beam.layers):
-        left, right = layout.left_bank(k), layout.right_bank(k)
-        width = np.minimum(axes[:, right], right_jaw) - np.maximum(axes[:, left], left_jaw)
-        height = np.minimum(layer.edges_mm[1:], upper_jaw) - np.maximum(
-            layer.edges_mm[:-1], lower_jaw
-        )
-        is_open = (width > _LEAST_OPENING_MM) & (height > _LEAST_OPENING_MM)
-        shaping[:, left] = shaping[:, right] = is_open
-    return shaping
 
 
 def _laid_out_as(planned: Beam, logged: Beam) -> Floats:

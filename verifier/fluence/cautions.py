@@ -1,0 +1,72 @@
+"""Warnings about a beam's fluence: what the verdict cannot see, or does not count."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlc_model.fluence_map import FluenceMap
+from mlc_model.plan import Beam
+from verifier.fluence.checks import FluenceChecks
+from verifier.fluence.off_target import patch_words
+from verifier.fluence.readings import Readings
+from verifier.tracking.aim import aim_of_flattened_arc
+
+_NOTABLE_EXCESS_PERCENT = 10.0
+"""Low fluence draws a warning from this far above what leakage explains, of all that is wanted."""
+
+_UNSEEN_SETTINGS = {
+    "energy_mv": "energy in MV",
+    "fluence_mode": "fluence mode",
+    "isocentre_mm": "isocentre in mm",
+    "patient_position": "patient position",
+}
+_SAME_SETTING = 0.05
+
+
+def fluence_warnings(fluence: FluenceChecks) -> Iterator[str]:
+    """Yield the warnings for a beam that was compared with a map."""
+    planned, target, readings = fluence.delivery.planned, fluence.target, fluence.readings
+    if target is None or readings is None:
+        return
+    if aim_of_flattened_arc(planned, target):
+        yield (
+            "the target is an arc, flattened here into one field, so the dose will differ; "
+            "'mlcsim transfer' keeps an arc"
+        )
+    yield from _other_settings(target, planned)
+    yield from _low_fluence(readings)
+    if fluence.planar.on_target and readings.plan_is_right and readings.as_delivered.patch:
+        yield f"the real leaves give {patch_words(readings.as_delivered.patch, planned)}"
+
+
+def _other_settings(target: FluenceMap, beam: Beam) -> Iterator[str]:
+    """Name each setting that fluence cannot show, in which a beam is not what its target states."""
+    if target.settings is None:
+        return
+    for name, words in _UNSEEN_SETTINGS.items():
+        wanted, given = getattr(target.settings, name), getattr(beam, name)
+        if wanted is None or given is None:
+            continue
+        if isinstance(wanted, str):
+            is_same = wanted == given
+        else:
+            is_same = np.allclose(wanted, given, rtol=0.0, atol=_SAME_SETTING)
+        if not is_same:
+            yield f"its {words} is {given}, and the target's is {wanted}, so the dose will differ"
+
+
+def _low_fluence(readings: Readings) -> Iterator[str]:
+    """Warn of a bath of fluence that lies below the cutoff, where gamma and the mean do not look."""
+    planar = readings.delivered
+    excess_percent = planar.low_fluence_excess_percent
+    if excess_percent <= _NOTABLE_EXCESS_PERCENT:
+        return
+    opaque = planar.grid.blur(readings.plan.fluence(*planar.grid), planar.criteria)
+    open_percent = planar.alike(planar.reference, opaque).low_fluence_excess_percent
+    leakage_percent = (excess_percent - open_percent) * (1 - readings.needless_share)
+    if excess_percent - leakage_percent > _NOTABLE_EXCESS_PERCENT:
+        yield (
+            f"low fluence, below the cutoff of {planar.criteria.planar_cutoff_percent:g}%, adds "
+            f"{excess_percent:.0f}% to all that is wanted, and leakage explains "
+            f"{max(0.0, leakage_percent):.0f}%. Gamma and the mean do not count it"
+        )
