@@ -151,7 +151,9 @@ class BeamReport:
     def within_tolerance(self) -> bool:
         """Whether the fluence is on target, and misses no other criterion, such as by a patch."""
         misses = self.misses
-        return self.on_target and not (misses.setup or misses.bixels or misses.delivery or misses.plan)
+        return self.on_target and not (
+            misses.setup or misses.bixels or misses.delivery or misses.plan
+        )
 
     @property
     def off_target_cause(self) -> str | None:

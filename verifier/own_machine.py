@@ -56,7 +56,9 @@ def own_machine(
         return OwnMachine(warnings=(unknown,))
     if source is None and own.mlc.is_same_model(machine.mlc):
         return OwnMachine(warnings=warnings)
-    note = f"the plan is compared with its fluence on its own machine: {reason}; --from names another"
+    note = (
+        f"the plan is compared with its fluence on its own machine: {reason}; --from names another"
+    )
     return OwnMachine(own, (note,), warnings)
 
 

@@ -62,7 +62,14 @@ MORE_FIGURES = (
 )
 """The other plan-wide numbers. Scenarios can expect these too."""
 
-_DESCRIPTIONS = ("deliverable", "within_tolerance", "off_target_cause", "limited_by", "time_by_activity_s", "limiting_leaves_s")
+_DESCRIPTIONS = (
+    "deliverable",
+    "within_tolerance",
+    "off_target_cause",
+    "limited_by",
+    "time_by_activity_s",
+    "limiting_leaves_s",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +120,9 @@ class Report(Displayable):
         if self.off_target_cause and not self.furthest_beam.judged_by_leaves:
             remarks.append(f"the main cause is {CAUSES[self.off_target_cause].words}")
         remarks += [f"warning: {warning}" for warning in self.warnings]
-        return few_lines(heading, f"{mu}{self.delivery_time_s:.1f} s; {self._fluence_words}", remarks)
+        return few_lines(
+            heading, f"{mu}{self.delivery_time_s:.1f} s; {self._fluence_words}", remarks
+        )
 
     @property
     def _fluence_words(self) -> str:

@@ -170,7 +170,8 @@ def headline(report: Report) -> list[tuple[str, str, str]]:
         (
             "Mean fluence",
             f"{signed(report.mean_error_percent)}%",
-            f"against {_reference(report)}" + (f", in beam {by_mean.number}" if len(beams) > 1 else ""),
+            f"against {_reference(report)}"
+            + (f", in beam {by_mean.number}" if len(beams) > 1 else ""),
         ),
         (
             "Planar gamma",

@@ -14,7 +14,6 @@ _OWN_FLUENCE_MARGIN_MM = 2.0
 _MOST_PIXELS_A_SIDE = 1000
 
 
-
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Maps in MU as `[y, x]` on the target's grid, in the collimator's axes.

@@ -295,7 +295,12 @@ def sectors_against(
 
 
 def _sectors(
-    given: Source, wanted: Source, grid: Grid, criteria: Criteria, turn_deg: float = 0.0, bixels: Grid | None = None
+    given: Source,
+    wanted: Source,
+    grid: Grid,
+    criteria: Criteria,
+    turn_deg: float = 0.0,
+    bixels: Grid | None = None,
 ) -> tuple[PlanarComparison, ...]:
     bounds = sector_bounds(wanted.aperture.beam, criteria.sector_deg)
     beam, arc = in_sectors(given.aperture, bounds), in_sectors(wanted.aperture, bounds)
@@ -306,7 +311,8 @@ def _sectors(
         references = np.array([each.resampled(*grid).values for each in turned])
     if bixels:
         references, delivered = (
-            grid.taken_from(bixels, bixels.taken_from(grid, each)) for each in (references, delivered)
+            grid.taken_from(bixels, bixels.taken_from(grid, each))
+            for each in (references, delivered)
         )
     given_mu, wanted_mu = beam.sector_mu.tolist(), arc.sector_mu.tolist()
     return tuple(

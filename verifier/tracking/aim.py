@@ -32,7 +32,9 @@ def aim_against_beam(beam: Beam, reference: Beam, in_sectors: bool) -> AimError:
     axes = [Axis.COLLIMATOR] if in_sectors else [Axis.GANTRY, Axis.COLLIMATOR]
     return worst_aim(
         *(
-            AimError(axis.name.lower(), apart_deg(_mean_deg(beam, axis), _mean_deg(reference, axis)))
+            AimError(
+                axis.name.lower(), apart_deg(_mean_deg(beam, axis), _mean_deg(reference, axis))
+            )
             for axis in axes
         )
     )

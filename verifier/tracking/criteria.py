@@ -165,7 +165,9 @@ def _leaves_astray(tracking: Tracking, limit_mm: float) -> Iterator[str]:
         )
     elif _exceeds(offset_mm := tracking.max_leaf_offset_mm, limit_mm):
         assert tracking.plan_offsets is not None
-        leaf = delivery.leaf_name(int(tracking.plan_offsets[delivery.actual.layout.leaves].argmax()))
+        leaf = delivery.leaf_name(
+            int(tracking.plan_offsets[delivery.actual.layout.leaves].argmax())
+        )
         sentence = f"{leaf} is up to {offset_mm:.3g} mm from the plan; the limit is {limit_mm:g} mm"
         yield sentence + _NOT_AS_PLANNED
 

@@ -113,12 +113,12 @@ def _position_faults(
     if noise_mm > factor * _NOTICEABLE_NOISE_MM and model.backlash_mm <= _NOTICEABLE_MM:
         yield f"leaf positions are noisy, by {noise_mm:.2f} mm RMS"
     least_mm = (1 + factor) * _NOTICEABLE_MM
-    yield from _odd_leaves(
-        delivery, model._replace(offset_mm=own_offset_mm), kept_up, least_mm
-    )
+    yield from _odd_leaves(delivery, model._replace(offset_mm=own_offset_mm), kept_up, least_mm)
 
 
-def _odd_leaves(delivery: BeamDelivery, model: _ErrorModel, kept_up: Bools, least_mm: float) -> Iterator[str]:
+def _odd_leaves(
+    delivery: BeamDelivery, model: _ErrorModel, kept_up: Bools, least_mm: float
+) -> Iterator[str]:
     size_mm = np.where(kept_up, np.hypot(model.offset_mm, model.scatter_mm), 0.0)
     peers = size_mm[model.moves & kept_up]
     usual_mm = np.quantile(peers, 0.5, method="lower") if len(peers) > 1 else 0.0
