@@ -142,14 +142,17 @@ def load_profile(name: str, folder: Path) -> Machine:
 
 
 def moved_with_targets(
-    plan: Plan, machine: Machine, source: Machine | None
+    plan: Plan, machine: Machine, source: Machine | None, **options: Any
 ) -> tuple[Plan, list[FluenceMap]]:
-    """Return a plan moved to a machine, and what each beam gave through its own head before."""
+    """Return a plan moved to a machine, and what each beam gave through its own head before.
+
+    `options` are the keyword arguments of `transfer`.
+    """
     from mlcsim.plan_transfer.plans import source_of, transfer  # Most runs need no fitting code.
 
     own_machine, _ = source_of(plan, source)
     targets = [plan_fluence(beam, machine=own_machine) for beam in plan.beams]
-    return transfer(plan, machine, source), targets
+    return transfer(plan, machine, source, **options), targets
 
 
 class _Job(NamedTuple):
@@ -199,7 +202,13 @@ def _transferred(job: _Job, scenario: Scenario, folder: Path) -> _Job:
     """A moved plan is judged against the original, unless a [plan] comes with its own [target]."""
     name = scenario.source or scenario.sequence_for
     plan, before = moved_with_targets(
-        job.plan, job.machine, load_profile(name, folder) if name else None
+        job.plan,
+        job.machine,
+        load_profile(name, folder) if name else None,
+        criteria=scenario.criteria,
+        energy=scenario.energy,
+        fixed_dose_rate=bool(scenario.options.fixed_dose_rate),
+        accept_filter_change=scenario.accept_filter_change,
     )
     return job._replace(plan=plan, targets=job.targets if scenario.plan and job.targets else before)
 

@@ -83,6 +83,7 @@ class Scenario(Settings):
     transfer: bool = False
     source: str | None = None
     energy: str | Positive | None = None
+    accept_filter_change: bool = False
     delivered_plan: bool = False
 
     @model_validator(mode="before")
@@ -106,6 +107,8 @@ class Scenario(Settings):
         if not (self.machine or self.plan):
             raise ValueError("the key 'machine' is missing; add it above the first [table]")
         unused = self.model_fields_set & {"method", "levels", "options", "sequence_for"}
+        if self.transfer and self.options.model_fields_set == {"fixed_dose_rate"}:
+            unused -= {"options"}
         if self.plan and unused:
             raise ValueError(f"a [plan] is replayed as it is, so remove '{min(unused)}'")
         if self.plan and self.energy is not None and not self.transfer:
@@ -121,6 +124,8 @@ class Scenario(Settings):
             raise ValueError("transfer needs a [plan], or a 'sequence_for' machine to make one for")
         if self.transfer and not self.machine:
             raise ValueError("transfer needs the key 'machine', to move the plan to")
+        if self.accept_filter_change and not self.transfer:
+            raise ValueError("'accept_filter_change' is for a plan that has transfer = true")
         if self.source and not (self.transfer and self.plan):
             raise ValueError("'source' names the machine of a [plan] that has transfer = true")
         return self
