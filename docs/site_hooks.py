@@ -16,6 +16,9 @@ _RESULT_CLASSES = (
     "mlcsim.method_comparison.MethodResult",
     "mlcsim.scenario.runner.ScenarioResult",
     "mlcsim.study.runner.StudyResult",
+    "verifier.portal.calibration.PanelCalibration",
+    "verifier.portal.criteria.ImageCriteria",
+    "verifier.portal.result.ImageComparison",
 )
 """What public functions return, but programs have no need to import."""
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from machine_profiles.machine import Machine
     from machine_profiles.plan_match import machine_for
     from mlc_io.dose.formats import read_dose_case
+    from mlc_io.images.rtimage import read_image
     from mlc_io.logs.formats import read_log
     from mlc_io.logs.trajectory_writer import write_log
     from mlc_io.maps.formats import write_fluence
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from mlc_model.errors import InputError
     from mlc_model.fluence_map import FluenceMap
     from mlc_model.plan import Beam, Layer, Plan
+    from mlc_model.portal_image import PortalImage
     from mlcsim.bixel_weights import delivered_weights
     from mlcsim.calibration.profile_fit import calibrate
     from mlcsim.logs.review import LogReview, review_logs
@@ -50,6 +52,8 @@ if TYPE_CHECKING:
     from verifier.criteria import Criteria
     from verifier.logs.delivered.plan import delivered_plan
     from verifier.logs.plan_match import match_log
+    from verifier.portal.calibration import calibrate_panel
+    from verifier.portal.comparison import compare_image
     from verifier.report import Report
     from verifier.verification import verify
 
@@ -70,12 +74,15 @@ __all__ = [
     "LogReview",
     "Machine",
     "Plan",
+    "PortalImage",
     "Report",
     "TableTop",
     "Violation",
     "c_shape_phantom",
     "calibrate",
+    "calibrate_panel",
     "compare",
+    "compare_image",
     "critical_path",
     "decompose",
     "delivered_plan",
@@ -90,6 +97,7 @@ __all__ = [
     "read_dose_case",
     "read_fluence",
     "read_fluences",
+    "read_image",
     "read_log",
     "read_plan",
     "review_logs",
@@ -123,12 +131,15 @@ _HOMES = {
     "LogReview": "mlcsim.logs.review",
     "Machine": "machine_profiles.machine",
     "Plan": "mlc_model.plan",
+    "PortalImage": "mlc_model.portal_image",
     "Report": "verifier.report",
     "TableTop": "mlc_model.beam_settings",
     "Violation": "mlc_model.delivery",
     "c_shape_phantom": "sequencers.dose.phantom",
     "calibrate": "mlcsim.calibration.profile_fit",
+    "calibrate_panel": "verifier.portal.calibration",
     "compare": "mlcsim.method_comparison",
+    "compare_image": "verifier.portal.comparison",
     "critical_path": "mlc_model.critical_path",
     "decompose": "sequencers.pipeline.matrix_to_segments",
     "delivered_plan": "verifier.logs.delivered.plan",
@@ -143,6 +154,7 @@ _HOMES = {
     "read_dose_case": "mlc_io.dose.formats",
     "read_fluence": "mlcsim.targets",
     "read_fluences": "mlcsim.targets",
+    "read_image": "mlc_io.images.rtimage",
     "read_log": "mlc_io.logs.formats",
     "read_plan": "mlc_io.plans.formats",
     "review_logs": "mlcsim.logs.review",

@@ -9,10 +9,11 @@ MAP_HEADING = "Reading a map"
 _FLAGS_UNDER = {
     "The machine": "--machine --set --energy",
     "Making the plan": "--method --levels --segments --objective --time-limit --rotate --time "
-    "--synchronise --fixed-dose-rate --quickest --accept-filter-change --max-tnmu --max-control-points --seed --option",
+    "--synchronise --fixed-dose-rate --quickest --accept-filter-change --max-tnmu "
+    "--max-control-points --seed --option",
     "Reading a plan": "--plan --plans --from --beam --fraction-group --mu --as-segments",
     MAP_HEADING: "",
-    "Judging": "--target --log --criterion --strict",
+    "Judging": "--target --case --goals --log --criterion --strict",
     "Output": "--out --template --machine-name --delivered-plan --add-points --weights "
     "--control-points --samples --fluence --csv --junit --html --names --report --json",
 }

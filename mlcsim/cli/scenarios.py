@@ -275,6 +275,7 @@ def _print(result: "ScenarioResult", brief: bool) -> None:
         if result.met and not result.report.passed:
             outcome = "rejected, as expected"
         typer.echo(f"{verdict(result.met, ('ok    ', 'FAILED'))}  {result.name} ({outcome})")
+        print_list("warning", result.report.criteria.warnings)
     else:
         print_summary(result.report, result.name)
     print_list("unmet", result.unmet)

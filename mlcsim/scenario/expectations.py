@@ -73,6 +73,8 @@ class Expectations(Settings):
     mean_gap_mm: Figure = None
     leaf_travel_mm: Figure = None
     mu_per_degree: Figure = None
+    low_fluence_excess_percent: Figure = None
+    lowest_dose_rate_mu_min: Figure = None
 
     def unmet(self, report: Report) -> Iterator[str]:
         """Yield a sentence for each expectation that the report does not meet."""

@@ -102,7 +102,16 @@ def play(scenario: Scenario, folder: Path) -> ScenarioResult:
     faults = [fault.loaded(folder) for fault in scenario.faults]
     delivery = simulate(job.plan, job.machine, faults, scenario.seed)
     goals = scenario.dose.goals if scenario.dose else None
-    report = verify(delivery, job.targets, scenario.criteria, case=case, goals=goals)
+    replayed = scenario.plan is not None and not scenario.transfer
+    report = verify(
+        delivery,
+        job.targets,
+        scenario.criteria,
+        case=case,
+        goals=goals,
+        source=load_profile(scenario.source, folder) if scenario.source and replayed else None,
+        levels=scenario.levels if replayed else None,
+    )
     return ScenarioResult(
         scenario.name,
         job.plan,
@@ -110,7 +119,7 @@ def play(scenario: Scenario, folder: Path) -> ScenarioResult:
         unmet=tuple(scenario.expect.unmet(report)),
         seconds=time.perf_counter() - started,
         dose_objective=job.dose_objective,
-        replayed=scenario.plan is not None and not scenario.transfer,
+        replayed=replayed,
         delivery=delivery,
         plan_file=resolve_path(scenario.plan.file, folder) if scenario.plan else None,
         wants_delivered_plan=scenario.delivered_plan,

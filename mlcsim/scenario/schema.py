@@ -107,6 +107,8 @@ class Scenario(Settings):
         if not (self.machine or self.plan):
             raise ValueError("the key 'machine' is missing; add it above the first [table]")
         unused = self.model_fields_set & {"method", "levels", "options", "sequence_for"}
+        if self.plan and self.target and not self.transfer:
+            unused -= {"levels"}
         if self.transfer and self.options.model_fields_set == {"fixed_dose_rate"}:
             unused -= {"options"}
         if self.plan and unused:
@@ -126,8 +128,12 @@ class Scenario(Settings):
             raise ValueError("transfer needs the key 'machine', to move the plan to")
         if self.accept_filter_change and not self.transfer:
             raise ValueError("'accept_filter_change' is for a plan that has transfer = true")
-        if self.source and not (self.transfer and self.plan):
-            raise ValueError("'source' names the machine of a [plan] that has transfer = true")
+        if self.source and not self.plan:
+            raise ValueError(
+                "'source' names the machine of a [plan]; for a map, use 'sequence_for'"
+            )
+        if self.source and self.target and not self.transfer:
+            raise ValueError("the [plan] is judged against the [target], so remove 'source'")
         return self
 
 
