@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import mlcsim
 from mlcsim.cli import flags
-from mlcsim.cli.terminal import json_text, print_list, print_table, progress_bar
+from mlcsim.cli.terminal import json_text, print_list, progress_bar
 from mlcsim.shipped import shipped_scenarios
 
 
@@ -21,12 +21,16 @@ def study(
         Path | None, Option(metavar="DIR", help="[default: mlcsim-results/STUDY]")
     ] = None,
     workers: Annotated[
-        int | None, Option(min=1, max=1024, help="Local processes. [default: all cores]")
+        int | None, Option(metavar="N", min=1, max=1024, help="Local processes. [default: all cores]")
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")
     ] = None,
+    criterion: flags.Criterion = None,
     strict: flags.Strict = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="The HTML report. [default: in --out]")
+    ] = None,
     as_json: flags.Json = False,
 ) -> None:
     """Run a what-if study.
@@ -40,8 +44,9 @@ def study(
     shipped = shipped_scenarios() / "studies" / f"{file}.toml"
     if not file.is_file() and not file.suffix and shipped.is_file():
         file = shipped
+    criteria = flags.criteria(criterion, strict)
     with progress_bar("study"):
-        result = mlcsim.run_study(file, out, workers, scheduler, strict)
+        result = mlcsim.run_study(file, out, workers, scheduler, strict, criteria, report)
     if as_json:
         print(
             json_text({**asdict(result), "csv": str(result.csv), "html": str(result.html)}), end=""
@@ -54,13 +59,12 @@ def study(
 def _print(result: "mlcsim.StudyResult") -> None:
     failed = result.runs - result.passed - result.errors
     runs = "1 run" if result.runs == 1 else f"{result.runs} runs"
+    print(*result.findings, sep="\n")
     print(
         f"{result.name}: {runs} ({result.reused} done before); {result.passed} pass, "
         f"{failed} fail, {result.errors} could not be run; {result.on_target} on target"
     )
-    if len(result.ranking) > 1:
-        rows = ([row["factor"], f"{row['score']:.2f}"] for row in result.ranking)
-        print_table(["what matters most", "score"], rows)
+    print_list("note", result.notes)
     print_list("threshold", result.first_thresholds, "more are in the table")
     print_list("error", result.first_errors, "more are in the table")
     print(f"table: {result.csv}\nreport: {result.html}")

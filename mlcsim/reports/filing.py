@@ -6,6 +6,7 @@ It never holds a patient's details, nor the name of a file, which is often the p
 from collections.abc import Iterable
 from datetime import datetime
 
+from machine_profiles.energy import Energy, EnergyLike
 from mlc_model.beam_settings import STANDARD
 from mlc_model.plan import Beam
 
@@ -20,6 +21,7 @@ def filing(
     machines: Iterable[str] = (),
     beams: Iterable[Beam] = (),
     recorded: Iterable[datetime | None] = (),
+    energies: Iterable[EnergyLike] = (),
 ) -> Filing:
     """Return those facts that are known. The page itself adds the date on which it was written.
 
@@ -28,12 +30,13 @@ def filing(
         machines: The names of the machines. Repeats are dropped.
         beams: The beams whose energies are listed.
         recorded: The times in the headers of logs or images, of which the range is shown.
+        energies: Further energies to list, such as "10FFF".
     """
     facts = {
         "Plan": plan_label,
         "Plan UID": plan_uid,
         "Machine": _listed(machines),
-        "Energy": _listed(map(_energy, beams)),
+        "Energy": _listed([*map(_energy_of, beams), *(_words(Energy.parse(e)) for e in energies)]),
         "Recorded": _period([moment for moment in recorded if moment]),
     }
     return [(label, text) for label, text in facts.items() if text]
@@ -43,7 +46,11 @@ def _listed(texts: Iterable[str]) -> str:
     return ", ".join(dict.fromkeys(text for text in texts if text))
 
 
-def _energy(beam: Beam) -> str:
+def _words(energy: Energy) -> str:
+    return f"{energy.mv:g} MV FFF" if energy.fff else f"{energy.mv:g} MV"
+
+
+def _energy_of(beam: Beam) -> str:
     if beam.energy_mv is None:
         return ""
     if beam.fluence_mode in (None, STANDARD):

@@ -1,83 +1,97 @@
 """The HTML report of a study."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from mlc_io.files import write_whole
-from mlcsim.reports.page import embedded, new_figure, plot_style, render
-from mlcsim.reports.wording import outcome_words, signed
-from mlcsim.study.schema import Study
-from mlcsim.study.summary import METRICS, Level, Summary
+from mlcsim.reports import wording
+from mlcsim.reports.filing import Filing, filing
+from mlcsim.reports.page import render
+from mlcsim.study.factors import Factor, Quantity, level_text
+from mlcsim.study.findings import finding
+from mlcsim.study.metrics import Metric
+from mlcsim.study.prose import amount, rounded
+from mlcsim.study.summary import MOST_ROWS, Summary, known, mean
 
-_MARKERS = "oxs^+vD*"
-_MOST_LINES = len(_MARKERS)
-_HEADROOM = 1.08
-_MOST_PANELS = 4
-
-
-def write_study_report(study: Study, summary: Summary, path: Path) -> None:
-    """Write the ranking, a row of curves for each factor, and the runs that did not pass."""
-    ranked = [row["factor"] for row in summary.ranking()]
-    labels = {
-        **METRICS,
-        "threshold": f"threshold of {study.threshold.key}" if study.threshold else "",
-    }
-    curves = {}
-    for factor in ranked:
-        # The lines are the levels of the highest-ranked other factor that has few enough.
-        others = (name for name in ranked if name not in (factor, "seed"))
-        beside = next((name for name in others if len(summary.levels[name]) <= _MOST_LINES), None)
-        curves[factor] = _curves(summary, factor, beside, labels)
-    shown = [name for name in summary.examples[0] if name in ranked or name == "input"]
-    values = {
-        "study": study,
-        "summary": summary,
-        "labels": labels,
-        "curves": curves,
-        "shown": shown,
-        "outcome_words": outcome_words,
-        "signed": signed,
-    }
-    write_whole(path, render("study.html", title=study.name, **values))
+if TYPE_CHECKING:
+    from mlcsim.reports.study_charts import Charts
 
 
-@plot_style
-def _curves(summary: Summary, factor: str, beside: str | None, labels: dict[str, str]) -> str:
-    """Draw each metric's mean against one factor, with a line for each level of another."""
-    levels, metrics = summary.levels[factor], summary.metrics[:_MOST_PANELS]
-    numeric = factor != "seed" and all(type(v) in (int, float) and np.isfinite(v) for v in levels)
-    figure = new_figure(3.0 if numeric else 1.3 + 0.26 * len(levels))
-    panels = figure.subplots(1, max(2, len(metrics)), sharey=not numeric)
-    lines: list[Level | None] = [None]
-    if beside:
-        lines = [(beside, level) for level in range(len(summary.levels[beside]))]
-    for axes, metric in zip(panels, metrics, strict=False):
-        for line in lines:
-            tallies = [summary.tally(metric, (factor, level), line) for level in range(len(levels))]
-            _draw(axes, levels, [tally.mean if tally else np.nan for tally in tallies], numeric)
-        highest = max(tally.mean for (of, *_), tally in summary.tallies.items() if of == metric)
-        limits = min(0, summary.tallies[metric,].low), _HEADROOM * highest or 1
-        if numeric:
-            axes.set(xlabel=factor, ylabel=labels[metric], ylim=limits)
-        else:
-            axes.set(xlabel=labels[metric], xlim=limits, ylim=(len(levels) - 0.5, -0.5))
-            axes.set_yticks(range(len(levels)), [str(level)[:30] for level in levels])
-        axes.grid(alpha=0.3)
-    for axes in panels[len(metrics) :]:
-        axes.axis("off")
-    if beside:
-        names = [f"{beside}: {str(level)[:30]}" for level in summary.levels[beside]]
-        figure.legend(panels[0].lines, names, loc="outside upper center", ncols=min(4, len(lines)))
-    return embedded(figure)
+class _Section(NamedTuple):
+    """What the page shows of one factor. `rows` has a row of texts for each level."""
+
+    factor: Factor
+    finding: str
+    charts: "Charts | None"
+    columns: list[str]
+    rows: list[list[str]]
 
 
-def _draw(axes: Axes, levels: list[Any], means: list[float], numeric: bool) -> None:
-    """Draw a curve over numbers, or else a marker for each level down the side."""
-    if numeric:
-        order = np.argsort(levels)
-        axes.plot(np.take(levels, order), np.take(means, order), "o-", ms=4, clip_on=False)
-    else:
-        axes.plot(means, range(len(levels)), _MARKERS[len(axes.lines)], alpha=0.8, clip_on=False)
+def write_study_report(summary: Summary, findings: list[str], path: Path) -> None:
+    """Write the findings, charts and a table for each factor, and the first runs."""
+    grid = summary.grid
+    page = render(
+        "study.html",
+        title=grid.study.name,
+        filing=_filing(summary),
+        study=grid.study,
+        summary=summary,
+        findings=findings,
+        sections=[_section(summary, factor) for factor in summary.factors],
+        titles={name: Quantity(name).title for name in ("input", *grid.varied_columns)},
+        level_text=level_text,
+    )
+    write_whole(path, page)
+
+
+def _filing(summary: Summary) -> Filing:
+    grid, plans = summary.grid, summary.grid.plans
+    is_one_plan = len(plans) == 1 and not grid.map_count
+    return filing(
+        plan_label=plans[0].label if is_one_plan else "",
+        plan_uid=plans[0].uid if is_one_plan else "",
+        machines=grid.machine_names,
+        beams=[beam for plan in plans for beam in plan.beams],
+        energies=grid.study.vary.get("energy") or filter(None, [grid.study.energy]),
+    )
+
+
+def _section(summary: Summary, factor: Factor) -> _Section:
+    metrics, charts = summary.moved_by(factor), None
+    if metrics:
+        from mlcsim.reports.study_charts import factor_charts  # Matplotlib is slow to import.
+
+        charts = factor_charts(summary, factor, metrics)
+    shown = metrics or [summary.metrics[0]]
+    columns = [factor.title, "Pass", "On target", *(metric.title for metric in shown), "Limited by"]
+    figures = [_figure_cells(summary, factor, metric) for metric in shown]
+    rows = []
+    for level in factor.in_order[:MOST_ROWS]:
+        runs = len(known(summary.at_level("ran", factor, level)))
+        counts = (np.nansum(summary.at_level(key, factor, level)) for key in ("passed", "on_target"))
+        rows.append(
+            [
+                factor.text(level) + (" (baseline)" if level == factor.baseline else ""),
+                *(f"{count:.0f} of {runs}" for count in counts),
+                *(cells[level] for cells in figures),
+                ", ".join(wording.ACTIVITY_NAMES[key] for key in summary.limits(factor, level)),
+            ]
+        )
+    return _Section(factor, finding(summary, factor), charts, columns, rows)
+
+
+def _figure_cells(summary: Summary, factor: Factor, metric: Metric) -> list[str]:
+    """Return a metric's mean at each level, with the mean change from the baseline."""
+    changes = np.moveaxis(summary.changes(metric, factor), summary.axis_of(factor), 0)
+    cells = []
+    for level, value in enumerate(mean(summary.by_level(metric.key, factor), axis=1)):
+        text = "-" if np.isnan(value) else wording.number(value, 1 if abs(value) >= 10 else 2)
+        change = float(mean(changes[level]))
+        if level != factor.baseline and not np.isnan(change):
+            unit = "%" if metric.is_relative else ""
+            sign = "+" if float(rounded(change)) > 0 else ""
+            text += f" ({amount(sign + rounded(change), unit)})"
+        cells.append(text)
+    return cells

@@ -1,12 +1,13 @@
 """One run of a study. It carries all its inputs, so a worker needs no disk."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from machine_profiles.energy import Energy
 from machine_profiles.lookup import load_machine
 from machine_profiles.machine import Machine
 from mlc_model.errors import InputError
@@ -21,13 +22,14 @@ from simulator.faults import KEYS_OF, Fault
 from simulator.replay import simulate
 from verifier.criteria import Criteria
 from verifier.fluence.off_target import CAUSES
+from verifier.metrics.complexity import Complexity
 from verifier.report import FIGURES, Report
 from verifier.verification import verify
 
 Result = dict[str, Any]
 """The figures of a run, with `error` if it could not be done and `crashed` if that was no bad input."""
 
-_DEFAULT_RESOLUTION = 1 / 200
+COMPLEXITY = tuple(each.name for each in fields(Complexity))
 _MOST_BISECTIONS = 50
 
 
@@ -50,7 +52,8 @@ class Run:
     """An input and everything to do with it. A plan is replayed; a map is sequenced first.
 
     With `transfer`, the plan is first moved to `machine`: a map's from `made_for`, and a file's from
-    `plans_machine` or else the machine that fits it.
+    `plans_machine` or else the machine that fits it. Without `transfer`, a file's plan is compared
+    with its fluence on `plans_machine`.
     """
 
     source: FluenceMap | RandomMap | Plan
@@ -65,9 +68,15 @@ class Run:
     threshold: Threshold | None
     transfer: bool = False
     plans_machine: Machine | None = None
+    energy: Energy | None = None
+
+    @property
+    def is_plan(self) -> bool:
+        """Whether the input is a plan, and not a map."""
+        return isinstance(self.source, Plan)
 
     def changed(self, values: Mapping[str, Any]) -> Self:
-        """Return the run with other values of `levels`, `options.*`, `faults.*` or profile keys."""
+        """Return the run with other values of the keys that `[vary]` may have."""
         run, profile = self, {}
         for key, value in values.items():
             group, _, name = key.partition(".")
@@ -75,6 +84,8 @@ class Run:
                 if isinstance(value, bool) or not isinstance(value, int):
                     raise InputError(f"levels is {value!r}; give a whole number")
                 run = replace(run, levels=value)
+            elif key == "energy":
+                run = replace(run, energy=Energy.parse(value))
             elif group == "options":
                 Options.parse({name: value})
                 run = replace(run, options={**run.options, name: value})
@@ -85,17 +96,23 @@ class Run:
         return replace(run, machine=load_machine(run.machine, profile))
 
 
+class Cell(NamedTuple):
+    """A run with its key, the value of each factor in it, and its index in the grid's `shape`."""
+
+    key: str
+    factors: dict[str, Any]
+    run: Run
+    place: tuple[int, ...]
+
+
 def takes_key(fault: Fault, key: str) -> bool:
     """Return whether a fault of this kind has that key."""
     return any(key in keys for keys in KEYS_OF[fault.kind])
 
 
-def execute(runs: Sequence[Run]) -> list[Result]:
-    """Return each run's result. One that fails is recorded, and the rest go on."""
-    return [_result(run) for run in runs]
-
-
-def _result(run: Run) -> Result:
+def execute(cell: Cell) -> Result:
+    """Return a run's result. If it cannot be done, that is the result, so that the rest go on."""
+    run = cell.run
     try:
         if run.threshold:
             return _threshold(run, run.threshold)
@@ -132,6 +149,8 @@ def _sequenced(target: FluenceMap, run: Run) -> Plan:
         options = {key: value for key, value in options.items() if key in method.options}
         if method.dynamic or method.direct:
             levels = None
+    if run.energy:
+        options["energy"] = str(run.energy)
     machine = run.made_for or run.machine
     return sequence(target, machine, run.method, levels, **options, seed=run.seed, workers=1)
 
@@ -141,10 +160,15 @@ def _figures(report: Report) -> Result:
     remarks += [*report.failures, *report.warnings]
     if report.off_target_cause:
         remarks.append(f"off target; the main cause is {CAUSES[report.off_target_cause].words}")
+    rates = [beam.delivery.planned.dose_rate_mu_min for beam in report.beams]
     return {
         **{name: getattr(report, name) for name in FIGURES},
         "violations": len(report.violations),
         "remark": remarks[0] if remarks else "",
+        "limited_by": report.limited_by,
+        **{name: getattr(report, name) for name in COMPLEXITY},
+        "interlocked": any(beam.delivery.interlock for beam in report.beams),
+        "planned_dose_rate_mu_min": max(filter(None, rates)) if rates and all(rates) else None,
     }
 
 
@@ -163,17 +187,23 @@ def _threshold(run: Run, search: Threshold) -> Result:
         map(trial, (search.low, search.high)), key=lambda end: end.report.passed
     )
     if failing.report.passed == passing.report.passed:
-        verdict = "passes" if passing.report.passed else "fails"
-        return {**_figures(passing.report), "remark": f"no threshold: it {verdict} at both ends"}
-    span = search.high - search.low
-    resolution = search.resolution or span * _DEFAULT_RESOLUTION
-    for _ in range(min(_MOST_BISECTIONS, math.ceil(math.log2(span / resolution)))):
+        passed = passing.report.passed
+        remark = f"no threshold: it {'passes' if passed else 'fails'} at both ends"
+        return {**_figures(passing.report), "remark": remark, "passes_at_both_ends": passed}
+    bisections = math.ceil(math.log2((search.high - search.low) / search.step))
+    for _ in range(min(_MOST_BISECTIONS, bisections)):
         middle = trial((failing.value + passing.value) / 2)
         if middle.report.passed:
             passing = middle
         else:
             failing = middle
-    side = "above" if passing.value > failing.value else "below"
-    reason = _figures(failing.report)["remark"]
-    remark = f"passes at and {side} the threshold; at {failing.value:.4g}, {reason}"
-    return {**_figures(passing.report), "threshold": passing.value, "remark": remark}
+    passes_above = passing.value > failing.value
+    failure = f"at {failing.value:.4g}, {_figures(failing.report)['remark']}"
+    return {
+        **_figures(passing.report),
+        "threshold": passing.value,
+        "remark": f"passes at and {'above' if passes_above else 'below'} the threshold; {failure}",
+        "passes_above": passes_above,
+        "passes_at_both_ends": False,
+        "first_failure": failure,
+    }

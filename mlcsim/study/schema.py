@@ -16,6 +16,7 @@ from verifier.criteria import Criteria
 
 FORMAT_VERSION = 1
 MAX_RUNS = 5_000_000
+_DEFAULT_RESOLUTION = 1 / 200
 
 
 class NamedTarget(TargetSource):
@@ -25,7 +26,7 @@ class NamedTarget(TargetSource):
 
 
 class NamedPlan(PlanSource):
-    """A plan of a study, with the name that its rows of the table get."""
+    """A plan of a study, or a folder of plans, with the name that its rows of the table get."""
 
     name: str = ""
 
@@ -55,6 +56,11 @@ class Threshold(Settings):
             raise ValueError("low must be below high")
         return self
 
+    @property
+    def step(self) -> float:
+        """How closely the threshold is found."""
+        return self.resolution or (self.high - self.low) * _DEFAULT_RESOLUTION
+
 
 class Study(Settings):
     """Every combination of an input, a machine, a method, the varied values, a fault set and a seed."""
@@ -65,7 +71,7 @@ class Study(Settings):
     targets: tuple[NamedTarget, ...] = ()
     random_maps: RandomMaps | None = None
     plans: tuple[NamedPlan, ...] = ()
-    machines: Annotated[tuple[str, ...], Field(min_length=1)]
+    machines: tuple[str, ...] = ()
     overrides: dict[str, Any] = Field(default_factory=dict)
     sequence_for: str | None = None
     methods: Annotated[tuple[str, ...], Field(min_length=1)] = ("auto",)
@@ -78,6 +84,7 @@ class Study(Settings):
     threshold: Threshold | None = None
     transfer: bool = False
     source: str | None = None
+    energy: str | float | None = None
 
     @field_validator("targets", "plans", "machines", "methods", "seeds", mode="before")
     @classmethod
@@ -95,10 +102,15 @@ class Study(Settings):
     def _something_to_run(self) -> Self:
         if not (self.targets or self.random_maps or self.plans):
             raise ValueError("there is nothing to run: add [[targets]], [random_maps] or [[plans]]")
-        if self.transfer and (self.targets or self.random_maps) and not self.sequence_for:
+        has_maps = bool(self.targets or self.random_maps)
+        if not self.machines and (has_maps or self.transfer):
+            raise ValueError("the key 'machines' is missing or empty; name at least one")
+        if self.energy is not None and not has_maps:
+            raise ValueError("'energy' is for maps; a plan keeps the energy of its beams")
+        if self.transfer and has_maps and not self.sequence_for:
             raise ValueError("transfer moves plans; for maps, add a 'sequence_for' machine")
-        if self.source and not (self.transfer and self.plans):
-            raise ValueError("'source' names the machine of [[plans]] that have transfer = true")
+        if self.source and not self.plans:
+            raise ValueError("'source' names the machine of [[plans]]; for maps, use 'sequence_for'")
         if self.threshold and self.threshold.key in self.vary:
             raise ValueError(
                 f"'{self.threshold.key}' is searched for a threshold, so take it out of [vary]"

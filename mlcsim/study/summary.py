@@ -1,148 +1,180 @@
-"""A study's figures, summed up by the levels of its factors in constant memory."""
+"""A study's results as arrays, so that each run can be set beside its own baseline."""
 
-import math
-from collections import defaultdict
-from itertools import combinations_with_replacement
+from collections import Counter
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from mlc_model.arrays import Floats
+from mlc_model.delivery import Activity
+from mlcsim.study.factors import Factor, level_text
+from mlcsim.study.grid import Cell, Grid
+from mlcsim.study.metrics import EVENTS, METRICS, THRESHOLD_EVENTS, Metric, threshold_metric
 from mlcsim.study.run import Result
 
-METRICS = {
-    "threshold": "threshold",
-    "passed": "runs that pass (%)",
-    "on_target": "runs on target (%)",
-    "delivery_time_s": "delivery time (s)",
-    "rms_error_mu": "RMS error (MU)",
-    "tnmu": "TNMU (MU)",
-    "ns": "segments",
-}
-"""The figures by which factors are ranked, with their labels."""
+Row = dict[str, Any]
+"""A run's factors and its result."""
 
-_YES_OR_NO = ("passed", "on_target")
-MOST_LEVELS = 40
-_MOST_EXAMPLES = 30
+MOST_ROWS = 100
+_SAMPLE_AXES = 2
+"""The inputs and the seeds. They are the sample, and no factors."""
 
-Level = tuple[str, int]
-"""A factor's name, and the place of one of its values in `Summary.levels`."""
-
-
-class Tally:
-    """The count, mean and range of some values."""
-
-    def __init__(self) -> None:
-        self.count, self.total, self.low, self.high = 0, 0.0, math.inf, -math.inf
-
-    def add(self, value: float) -> None:
-        """Count one more value."""
-        self.count, self.total = self.count + 1, self.total + value
-        self.low, self.high = min(self.low, value), max(self.high, value)
-
-    @property
-    def mean(self) -> float:
-        """The mean of the values."""
-        return self.total / self.count
+_RANKED_BY = (
+    "threshold",
+    "passed",
+    "on_target",
+    "delivery_time_s",
+    "rms_error_mu",
+    "tnmu",
+    "ns",
+    "planar_gamma_pass_percent",
+    "mean_error_percent",
+)
+_REASONS = ("planned_dose_rate_mu_min", "mu_per_degree", "passes_above")
+"""Further numbers of a result, which only explain a finding."""
 
 
 class Summary:
-    """Tallies of each metric for each factor's levels, alone and beside each other factor's.
-
-    A factor with very many levels, such as a thousand random maps, counts as a sample and is not
-    ranked.
+    """The figures of every run, and the first few runs whole.
 
     Attributes:
+        grid: The runs.
         runs, passed, on_target, errors: Counts of runs.
+        metrics, events: What the runs are compared by.
         examples, troubles, first_errors: The first few runs, of those that did not pass, and of
-            those that could not be done, each with its factors and figures.
-        levels: The values of each factor that has few enough.
-        tallies: By (metric,) over all runs, and by (metric, level, level).
+            those that could not be done.
+        plans: The first run of each of the first few plans, by its name.
+        values: Each figure as `[input, seed, level of each of grid.factors]`. A yes is 1, and NaN
+            stands where there is no run or no figure.
     """
 
-    def __init__(self, factor_names: list[str]) -> None:
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
         self.runs = self.passed = self.on_target = self.errors = 0
-        self.examples: list[dict[str, Any]] = []
-        self.troubles: list[dict[str, Any]] = []
-        self.first_errors: list[dict[str, Any]] = []
-        self._factor_names = factor_names
-        self.levels: dict[str, list[Any]] = {name: [] for name in factor_names}
-        self.tallies: dict[tuple[Any, ...], Tally] = defaultdict(Tally)
+        search = grid.study.threshold
+        self.metrics = (threshold_metric(search),) if search else METRICS
+        self.events = THRESHOLD_EVENTS if search else EVENTS
+        self.examples: list[Row] = []
+        self.troubles: list[Row] = []
+        self.first_errors: list[Row] = []
+        self.plans: dict[str, Row] = {}
+        keys = [each.key for each in (*self.metrics, *self.events)]
+        self.values: dict[str, Floats] = {
+            key: np.full(grid.shape, np.nan)
+            for key in (*keys, *_RANKED_BY, *_REASONS, "limited_by")
+        }
 
-    def add(self, factors: dict[str, Any], result: Result) -> None:
+    def add(self, cell: Cell, result: Result) -> None:
         """Count one run."""
-        run = {**factors, **result}
+        row, ran = {**cell.factors, **result}, "error" not in result
         self.runs += 1
-        _keep_if_early(self.examples, run)
-        if result.get("passed"):
-            self.passed += 1
-        else:
-            _keep_if_early(self.troubles, run)
-        if result.get("on_target"):
-            self.on_target += 1
-        if "error" in result:
-            self.errors += 1
-            _keep_if_early(self.first_errors, run)
+        self.passed += bool(result.get("passed"))
+        self.on_target += bool(result.get("on_target"))
+        self.errors += not ran
+        _keep_if_early(self.examples, row)
+        if not result.get("passed"):
+            _keep_if_early(self.troubles, row)
+        if not ran:
+            _keep_if_early(self.first_errors, row)
+        elif cell.run.is_plan and len(self.plans) < MOST_ROWS:
+            self.plans.setdefault(row["input"], row)
 
-        levels = self._levels_of(factors)
-        for metric in METRICS:
-            value = result.get(metric)
-            if value is None:
-                continue
-            if metric in _YES_OR_NO:
-                value = 100.0 if value else 0.0
-            self.tallies[metric,].add(value)
-            for first, second in combinations_with_replacement(levels, 2):
-                self.tallies[metric, first, second].add(value)
-
-    def _levels_of(self, factors: dict[str, Any]) -> list[Level]:
-        """Note a run's levels, and forget a factor once it has too many."""
-        for name, known in list(self.levels.items()):
-            if factors[name] not in known:
-                known.append(factors[name])
-            if len(known) > MOST_LEVELS:
-                del self.levels[name]
-        return [(name, known.index(factors[name])) for name, known in self.levels.items()]
-
-    def _varies(self, name: str) -> bool:
-        return name not in self.levels or len(self.levels[name]) > 1
-
-    def label(self, run: dict[str, Any]) -> str:
-        """Return a run's input, and its level of each other factor that varies."""
-        varied = (n for n in self._factor_names if n != "input" and self._varies(n))
-        return ", ".join([str(run["input"]), *(f"{name} {run[name]}" for name in varied)])
-
-    def tally(self, metric: str, first: Level, second: Level | None = None) -> Tally | None:
-        """Return the tally at one factor's level, or at two factors' levels."""
-        second = second or first
-        return self.tallies.get((metric, first, second)) or self.tallies.get(
-            (metric, second, first)
-        )
+        numbers = {**result, "ran": ran}
+        if activity := result.get("limited_by"):
+            numbers["limited_by"] = Activity[activity.upper()]
+        if result.get("interlocked"):
+            # A beam that was cut short is not quicker, so its figures are compared with none.
+            numbers |= dict.fromkeys(metric.key for metric in METRICS)
+        for key, values in self.values.items():
+            if numbers.get(key) is not None:
+                values[cell.place] = numbers[key]
 
     @property
-    def metrics(self) -> list[str]:
-        """The metrics that differ between runs."""
-        whole = {metric: self.tallies.get((metric,)) for metric in METRICS}
-        return [m for m, tally in whole.items() if tally and tally.high - tally.low > 1e-9]
+    def factors(self) -> list[Factor]:
+        """The factors that vary. One with no result at its baseline has the first that has one."""
+        found = []
+        for factor in self.grid.factors:
+            if len(factor.levels) > 1:
+                has_result = (self.by_level("ran", factor) == 1).any(axis=1)
+                if not has_result[factor.baseline]:
+                    factor = replace(factor, baseline=int(has_result.argmax()))
+                found.append(factor)
+        return found
+
+    def axis_of(self, factor: Factor) -> int:
+        """Return a factor's axis in `values`."""
+        return _SAMPLE_AXES + [each.name for each in self.grid.factors].index(factor.name)
+
+    def by_level(self, key: str, factor: Factor) -> Floats:
+        """Return a figure as `[level, case]`. The runs of a case differ in this factor alone."""
+        values = np.moveaxis(self.values[key], self.axis_of(factor), 0)
+        return values.reshape(len(factor.levels), -1)
+
+    def at_level(self, key: str, factor: Factor, level: int) -> Floats:
+        """Return one row of `by_level`."""
+        return self.values[key].take(level, self.axis_of(factor)).ravel()
+
+    def changes(self, metric: Metric, factor: Factor) -> Floats:
+        """Return each run's change from the run at the factor's baseline, shaped like `values`."""
+        values = self.values[metric.key]
+        return change(metric, values.take([factor.baseline], self.axis_of(factor)), values)
+
+    def moved_by(self, factor: Factor) -> list[Metric]:
+        """Return the metrics that a factor changes noticeably in some run."""
+        return [m for m in self.metrics if (np.abs(self.changes(m, factor)) >= m.noticeable).any()]
+
+    def limits(self, factor: Factor, level: int) -> list[str]:
+        """Return what limited the runs at a level, as keys of activities, the commonest first."""
+        codes = known(self.at_level("limited_by", factor, level)).astype(int).tolist()
+        return [Activity(code).name.lower() for code, _ in Counter(codes).most_common()]
+
+    def label(self, row: Row) -> str:
+        """Return a run's input, and its level of each other column that varies."""
+        varied = (f"{name} {level_text(row[name])}" for name in self.grid.varied_columns)
+        return ", ".join([str(row["input"]), *varied])
 
     def ranking(self) -> list[dict[str, Any]]:
         """Return the varied factors, the one that matters most first.
 
-        A factor's effect on a metric is the spread between its levels' means. Its score is the
-        mean, over the metrics, of that effect as a share of the metric's whole range.
+        A factor's effect on a figure is the spread between its levels' means. Its score is the
+        mean, over the figures that vary, of that effect as a share of the figure's whole range.
         """
-        rows, metrics = [], self.metrics
-        for name, known in self.levels.items():
-            if len(known) < 2 or not metrics:
-                continue
-            effects, shares = {}, []
-            for metric in metrics:
-                tallies = (self.tally(metric, (name, level)) for level in range(len(known)))
-                means = [tally.mean for tally in tallies if tally]
-                whole = self.tallies[metric,]
-                effects[metric] = max(means) - min(means)
-                shares.append(effects[metric] / (whole.high - whole.low))
-            rows.append({"factor": name, "score": sum(shares) / len(shares), "effects": effects})
+        ranges = {key: spread(self.values[key]) for key in _RANKED_BY}
+        ranges = {key: whole for key, whole in ranges.items() if whole > 1e-9}
+        rows: list[dict[str, Any]] = []
+        for factor in self.factors if ranges else ():
+            effects = {key: spread(mean(self.by_level(key, factor), axis=1)) for key in ranges}
+            score = sum(effects[key] / whole for key, whole in ranges.items()) / len(ranges)
+            for key in {"passed", "on_target"} & set(effects):
+                effects[key] *= 100
+            rows.append({"factor": factor.name, "score": score, "effects": effects})
         return sorted(rows, key=lambda row: -row["score"])
 
 
-def _keep_if_early(kept: list[dict[str, Any]], run: dict[str, Any]) -> None:
-    if len(kept) < _MOST_EXAMPLES:
-        kept.append(run)
+def change(metric: Metric, before: Floats, after: Floats) -> Floats:
+    """Return a metric's change in its `change_unit`; NaN where there is nothing to compare."""
+    if not metric.is_relative:
+        return after - before
+    return 100 * (after - before) / np.where(before > 0, before, np.nan)
+
+
+def known(values: Floats) -> Floats:
+    """Return the values that are not NaN, as a list of one axis."""
+    return values[~np.isnan(values)]
+
+
+def mean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
+    """Return the mean of the values that are known, or NaN, without a warning, where none is."""
+    counts = np.sum(~np.isnan(values), axis)
+    return np.nansum(values, axis) / np.where(counts, counts, np.nan)
+
+
+def spread(values: Floats) -> float:
+    """Return the range of the values that are known."""
+    return float(np.ptp(known(values))) if known(values).size else 0.0
+
+
+def _keep_if_early(kept: list[Row], row: Row) -> None:
+    if len(kept) < MOST_ROWS:
+        kept.append(row)

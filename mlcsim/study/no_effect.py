@@ -1,0 +1,88 @@
+"""Why a varied value made no difference, where the runs themselves show it."""
+
+import numpy as np
+
+from mlc_model.delivery import Activity
+from mlcsim.study.contrast import Contrast
+from mlcsim.study.prose import listed
+from mlcsim.study.summary import known
+from sequencers.catalogue.methods import find_method
+
+_PACE_OF_KEY = {
+    "mlc.max_speed_mm_s": Activity.LEAF_SPEED,
+    "mlc.max_acceleration_mm_s2": Activity.LEAF_SPEED,
+    "mlc.carriage_speed_mm_s": Activity.LEAF_SPEED,
+    "faults.speed_mm_s": Activity.LEAF_SPEED,
+    "jaws.max_speed_mm_s": Activity.JAW_SPEED,
+    "gantry.max_speed_deg_s": Activity.GANTRY_SPEED,
+    "collimator.max_speed_deg_s": Activity.ROTATION_SPEED,
+    "couch.max_speed_deg_s": Activity.ROTATION_SPEED,
+    "beam.max_dose_rate_mu_min": Activity.DOSE_RATE,
+    "beam.max_fff_dose_rate_mu_min": Activity.DOSE_RATE,
+}
+_PACE_SETTERS = {
+    Activity.DOSE_RATE: "the dose rate",
+    Activity.LEAF_SPEED: "the leaf speed",
+    Activity.JAW_SPEED: "the jaw speed",
+    Activity.GANTRY_SPEED: "the gantry",
+    Activity.PLANNED_TIME: "the plan's own timing",
+    Activity.ROTATION_SPEED: "the collimator or couch",
+    Activity.TRAVEL: "travel between segments",
+    Activity.SEGMENT_DELAY: "the delay between segments",
+    Activity.GATED: "the gate",
+}
+_LIMIT_KEYS = (
+    "mlc.overtravel_mm",
+    "mlc.max_retraction_mm",
+    "mlc.max_span_mm",
+    "beam.min_segment_mu",
+    "beam.max_field_mm",
+    "controller.tolerance_mm",
+    "controller.hold_timeout_s",
+    "controller.max_control_points",
+)
+_HEAD_KEYS = ("transmission", "dosimetric_gap_mm", "tongue_groove_mm")
+
+
+def reason(contrast: Contrast) -> str:
+    """Return why two levels give the same results, to follow "since"; "" if that is not known."""
+    key, grid = contrast.factor.name, contrast.summary.grid
+    if key in ("levels", "energy") or key.startswith("options."):
+        return _not_taken(contrast)
+    if key.rpartition(".")[2] in _HEAD_KEYS and not (grid.map_count or grid.study.source):
+        return "a plan is compared with its own fluence through the same head; 'source' fixes that head"
+    if key.startswith("gantry.") and not known(np.append(*contrast.both("mu_per_degree"))).size:
+        return "no beam is an arc"
+    if key in _PACE_OF_KEY:
+        return _other_pace(contrast)
+    if key in _LIMIT_KEYS and contrast.is_nil and known(np.append(*contrast.both("passed"))).all():
+        return "no run is held back by that limit"
+    return ""
+
+
+def _not_taken(contrast: Contrast) -> str:
+    key, grid = contrast.factor.name, contrast.summary.grid
+    if not grid.map_count:
+        return "plans are replayed as they are"
+    if key == "levels" and "auto" not in grid.methods:
+        methods = map(find_method, grid.methods)
+        if all(method.dynamic or method.direct for method in methods):
+            return f"levels do not apply to {listed(grid.methods, 'or')}"
+    return ""
+
+
+def _other_pace(contrast: Contrast) -> str:
+    """Return what sets the pace at both levels, if it is not what the factor changes."""
+    factor = contrast.factor
+    own = _PACE_OF_KEY[factor.name]
+    paces = {Activity(int(code)) for code in known(np.append(*contrast.both("limited_by")))}
+    if own == Activity.DOSE_RATE and own in paces and factor.is_numeric:
+        asked = np.append(*contrast.both("planned_dose_rate_mu_min"))
+        asked = asked[np.append(*contrast.both("ran")) == 1]
+        # NaN, where a plan states no rate, is not below the limit.
+        if (asked <= min(factor.levels[contrast.before], factor.levels[contrast.after])).all():
+            rates = listed([f"{rate:g}" for rate in np.unique(asked)], "or")
+            return f"the plan's own dose rate of {rates} MU/min caps it"
+    if not paces or own in paces or not paces <= set(_PACE_SETTERS):
+        return ""
+    return f"{listed([_PACE_SETTERS[pace] for pace in sorted(paces)], 'or')} sets the pace"
