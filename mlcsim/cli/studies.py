@@ -21,7 +21,8 @@ def study(
         Path | None, Option(metavar="DIR", help="[default: mlcsim-results/STUDY]")
     ] = None,
     workers: Annotated[
-        int | None, Option(metavar="N", min=1, max=1024, help="Local processes. [default: all cores]")
+        int | None,
+        Option(metavar="N", min=1, max=1024, help="Local processes. [default: all cores]"),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")

@@ -70,7 +70,9 @@ def _section(summary: Summary, factor: Factor) -> _Section:
     rows = []
     for level in factor.in_order[:MOST_ROWS]:
         runs = len(known(summary.at_level("ran", factor, level)))
-        counts = (np.nansum(summary.at_level(key, factor, level)) for key in ("passed", "on_target"))
+        counts = (
+            np.nansum(summary.at_level(key, factor, level)) for key in ("passed", "on_target")
+        )
         rows.append(
             [
                 factor.text(level) + (" (baseline)" if level == factor.baseline else ""),

@@ -13,6 +13,11 @@ from mlcsim.study.summary import Summary, change, known
 
 _MOST_METRICS_NAMED = 3
 _ROUNDING = 1e-6
+_MINOR_SHARE = 0.05
+"""A sentence leaves out a metric whose change is below this share of the largest."""
+
+_CONSISTENT_SHARE = 0.5
+"""Changes whose mean is below this share of their mean size go both ways, so only their range is given."""
 
 
 @dataclass(frozen=True)
@@ -83,8 +88,14 @@ class Contrast:
     def effects(self) -> str:
         """Return the changes as a predicate, such as "makes these 3 plans 31% slower"."""
         phrases = [words.format(runs=self._runs(count)) for words, count in self.flips]
-        largest = sorted(self.sizes, key=self.sizes.__getitem__)[-_MOST_METRICS_NAMED:]
-        phrases += [self._effect(metric) for metric in self.sizes if metric in largest]
+        ranked = sorted(self.sizes, key=self.sizes.__getitem__, reverse=True)
+        is_first_mean = True
+        for metric, size in self.sizes.items():
+            is_minor = size < _MINOR_SHARE * self.sizes[ranked[0]]
+            if metric in ranked[:_MOST_METRICS_NAMED] and not is_minor:
+                words, is_mean = self._effect(metric, is_first_mean)
+                phrases.append(words)
+                is_first_mean &= not is_mean
         return listed(phrases)
 
     def _runs(self, count: int) -> str:
@@ -92,27 +103,28 @@ class Contrast:
             return "the run"
         return f"all {count} runs" if count == self.cases else f"{count} of {self.cases} runs"
 
-    def _effect(self, metric: Metric) -> str:
+    def _effect(self, metric: Metric, says_mean: bool) -> tuple[str, bool]:
+        """Return the words for a metric's change, and whether they give a mean with its range."""
         changes, unit = self.changes[metric], metric.change_unit
-        low, high = float(changes.min()), float(changes.max())
         among = ""
         if len(changes) < self.cases:
             among = f" in the {len(changes)} of {self.cases} runs that can be compared"
-        if low <= -metric.noticeable and high >= metric.noticeable:
-            ends = f"{rounded(low)} to {amount('+' + rounded(high), unit)}"
-            return f"changes the {metric.noun} by {ends}{among}"
+        if abs(changes.mean()) < _CONSISTENT_SHARE * np.abs(changes).mean():
+            ends = f"{rounded(changes.min())} to {amount('+' + rounded(changes.max()), unit)}"
+            return f"changes the {metric.noun} by {ends}{among}", False
 
-        # The few runs that go the other way do so unnoticeably, and show as a negative end.
-        sign = 1 if high >= metric.noticeable else -1
-        least, most = map(rounded, sorted((sign * low, sign * high)))
-        words = (metric.more if sign > 0 else metric.less).format(
+        # A run that goes the other way shows as a negative end of the range.
+        is_more = changes.mean() > 0
+        sizes = changes if is_more else -changes
+        words = (metric.more if is_more else metric.less).format(
             noun=metric.noun,
-            size=amount(rounded(sign * float(changes.mean())), unit),
+            size=amount(rounded(sizes.mean()), unit),
             sample="delivery" if among else self._sample(),
         )
+        least, most = rounded(sizes.min()), rounded(sizes.max())
         if least != most:
-            words += f" on average ({least} to {amount(most, unit)})"
-        return words + among
+            words += f"{' on average' if says_mean else ''} ({least} to {amount(most, unit)})"
+        return words + among, least != most
 
     def _sample(self) -> str:
         grid = self.summary.grid

@@ -64,7 +64,9 @@ class Grid:
             for name, plan in self._inputs.items()
             if isinstance(plan, Plan) and not profiles
         }
-        self._machines = {name: load_machine(each, study.overrides) for name, each in profiles.items()}
+        self._machines = {
+            name: load_machine(each, study.overrides) for name, each in profiles.items()
+        }
         self._code_of_method = {name.strip().lower(): _code_of(name) for name in study.methods}
         self._fault_sets = {
             name: tuple(fault.loaded(folder) for fault in faults)
@@ -171,7 +173,7 @@ class Grid:
             faults = chain.from_iterable(self._fault_sets.values())
             return next(getattr(fault, name) for fault in faults if takes_key(fault, name))
         is_the_study_s = key in ("levels", "energy") or group == "options"
-        value = (self.study if is_the_study_s else self._first_machine).model_dump()
+        value: Any = (self.study if is_the_study_s else self._first_machine).model_dump()
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
         return value

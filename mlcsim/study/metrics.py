@@ -65,7 +65,15 @@ METRICS = (
     MU,
     SEGMENTS,
     GAMMA,
-    Metric("mean_error_percent", "mean fluence error", "%", 0.1, "points"),
+    Metric(
+        "mean_error_percent",
+        "mean fluence error",
+        "%",
+        0.1,
+        "points",
+        "raises the mean fluence by {size}",
+        "lowers the mean fluence by {size}",
+    ),
     Metric("planar_rms_percent", "planar RMS error", "%", 0.1, "points"),
     Metric("rms_leaf_error_mm", "RMS leaf error", "mm", 0.05, "mm"),
 )

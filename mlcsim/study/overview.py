@@ -66,7 +66,9 @@ def of_thresholds(summary: Summary) -> str:
 def _survey(noun: str, names: list[str], table: _Table) -> str:
     ran = table("ran")
     has_run = ~np.isnan(ran)
-    passes, on_target = (((table(key) == 1) | ~has_run).all(axis=1) for key in ("passed", "on_target"))
+    passes, on_target = (
+        ((table(key) == 1) | ~has_run).all(axis=1) for key in ("passed", "on_target")
+    )
     several_runs = has_run.sum(axis=1).max() > 1
     verdicts = _verdicts(noun, names, passes, on_target) + (" in every run" if several_runs else "")
     clauses = [verdicts]

@@ -149,8 +149,7 @@ def _sequenced(target: FluenceMap, run: Run) -> Plan:
         options = {key: value for key, value in options.items() if key in method.options}
         if method.dynamic or method.direct:
             levels = None
-    if run.energy:
-        options["energy"] = str(run.energy)
+    options |= {"criteria": run.criteria, "energy": run.energy and str(run.energy)}
     machine = run.made_for or run.machine
     return sequence(target, machine, run.method, levels, **options, seed=run.seed, workers=1)
 

@@ -128,7 +128,9 @@ def run_study(
         summary.errors,
         reused,
         summary.ranking(),
-        first_errors=[f"{summary.label(run)}: {run['error']}" for run in summary.first_errors[:_MOST_LISTED]],
+        first_errors=[
+            f"{summary.label(run)}: {run['error']}" for run in summary.first_errors[:_MOST_LISTED]
+        ],
         first_thresholds=[
             f"{study.threshold.key} = {run['threshold']:.4g} for {summary.label(run)}"
             for run in summary.examples[:_MOST_LISTED]

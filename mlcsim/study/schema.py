@@ -110,7 +110,9 @@ class Study(Settings):
         if self.transfer and has_maps and not self.sequence_for:
             raise ValueError("transfer moves plans; for maps, add a 'sequence_for' machine")
         if self.source and not self.plans:
-            raise ValueError("'source' names the machine of [[plans]]; for maps, use 'sequence_for'")
+            raise ValueError(
+                "'source' names the machine of [[plans]]; for maps, use 'sequence_for'"
+            )
         if self.threshold and self.threshold.key in self.vary:
             raise ValueError(
                 f"'{self.threshold.key}' is searched for a threshold, so take it out of [vary]"
