@@ -1,97 +1,235 @@
-"""A breathing trace: a text table of time and signal, as a gating system or a spreadsheet saves it."""
+"""A breathing trace: a text table of time and signal, or a `.vxp` file from Varian's RPM."""
 
 import re
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from mlc_io.files import PathLike, decode, read_bytes
-from mlc_io.maps.cells import decimal_mark, is_number, to_float
-from mlc_io.maps.text import COMMENT, cells_of
+from mlc_io.maps.cells import to_float
+from mlc_io.number_table import NumberTable, number_table
 from mlc_model.arrays import Floats
 from mlc_model.errors import InputError
 from mlc_model.limits import MAX_TEXT_MAP_BYTES
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_TIME_HEADING = re.compile(r"(?:time|zeit|temps|sec|ms\b|s\b|t\b|t_)", re.IGNORECASE)
-_MILLISECONDS = re.compile(r"(?<![a-z])(?:ms|msec|millisec\w*)\b", re.IGNORECASE)
+TimeUnit = Literal["s", "ms", "us", "min"]
 
-_Row = tuple[int, list[str]]
-"""A line's number, from 1, and its cells."""
+_SECONDS_IN: dict[TimeUnit, float] = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
+_UNIT_WORDS: dict[TimeUnit, str] = {
+    "ms": r"ms|msecs?|millis\w*",
+    "us": r"[uμ]s|usecs?|micros\w*",
+    "min": r"mins?|minut\w*",
+    "s": r"s|se[ck]\w*",
+}
+_TIME_WORDS = r"(?:time|zeit|temps|tiempo|tempo|elapsed)\w*|t"
+_COUNTER_WORDS = r"index|idx|samples?|frame|no|nr|n|row|id"
+_SIGNAL_WORDS = r"amp\w*|signal|resp\w*|breath\w*"
+
+_QUICKEST_BREATH_S, _SLOW_BREATH_S, _SLOWEST_BREATH_S = 0.4, 30.0, 600.0
+_LEAST_SAMPLES_TO_JUDGE = 20
+"""Fewer samples are a schedule that someone typed, which may be as slow as they like."""
+_ASK_FOR_UNIT = f"give time_unit as one of {', '.join(_SECONDS_IN)}"
 
 
-def read_breathing_trace(path: PathLike) -> Floats:
-    """Return `[sample, 2]`: the time in seconds and the signal.
+@dataclass(frozen=True, eq=False)
+class BreathingTrace:
+    """A signal at rising times. `notes` say what had to be chosen or assumed."""
 
-    The table has two columns of numbers, after any lines of text. The time comes first, unless only the
-    second heading names it, and is in seconds, unless its heading says ms.
+    time_s: Floats
+    signal: Floats
+    notes: tuple[str, ...] = ()
+
+
+def read_breathing_trace(
+    path: PathLike,
+    column: int | str | None = None,
+    time_unit: TimeUnit | None = None,
+    sample_rate_hz: float | None = None,
+) -> BreathingTrace:
+    """Return the time and one signal of a table.
+
+    Args:
+        path: The file.
+        column: The signal's heading, or its place among the file's columns, from 1. By default it
+            is the one that is headed as an amplitude or a signal, or else the one that varies most.
+        time_unit: The unit of the times. By default it is the heading's; with none there, seconds,
+            unless the breaths are as long as they would be in milliseconds.
+        sample_rate_hz: The rate of a table that has no times.
 
     Raises:
-        InputError: The message names the line, and leaves naming the file to the caller.
+        InputError: The message names the line or the key, and leaves naming the file to the caller.
     """
-    lines = [
-        (number, line)
-        for number, line in enumerate(decode(read_bytes(path, MAX_TEXT_MAP_BYTES)).split("\n"), 1)
-        if line.strip() and not COMMENT.match(line)
-    ]
-    separator = _separator([line for _, line in lines[-50:]])
-    rows = [(number, cells) for number, line in lines if (cells := cells_of(line, separator))]
-    headings, rows = _headings_and_data(rows)
-    if len(rows) < 2:
-        raise InputError("a breathing trace needs two or more lines of a time and a value")
-    table = _numbers(rows, "," if separator == ";" else ".")
-
-    names_time = [bool(_TIME_HEADING.match(heading)) for heading in headings]
-    if names_time == [False, True]:
-        table, headings = table[:, ::-1], headings[::-1]
-    if headings and _MILLISECONDS.search(headings[0]):
-        table[:, 0] /= 1000
-    stalls = np.flatnonzero(np.diff(table[:, 0]) <= 0)
-    if len(stalls):
-        raise InputError(f"line {rows[stalls[0] + 1][0]}: the time does not rise")
-    return table
-
-
-def _headings_and_data(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
-    """Return the last line of text and the lines below it, without columns that hold no number."""
-    is_data = [sum(map(is_number, cells)) > 1 for _, cells in rows]
-    if not any(is_data):
-        return [], []
-    first = is_data.index(True)
-    columns = sorted(
-        {k for _, cells in rows[first:] for k in range(len(cells)) if is_number(cells[k])}
-    )
-    table = [(number, [cells[k] for k in columns if k < len(cells)]) for number, cells in rows]
-    # A line just above that has a number in one of these columns is damaged data, not a heading.
-    while first and any(map(is_number, table[first - 1][1])):
-        first -= 1
-    return (table[first - 1][1] if first else []), table[first:]
-
-
-def _separator(lines: list[str]) -> str:
-    """Return the separator that finds two numbers in the most lines; of equals, the first."""
-
-    def lines_of_numbers(separator: str) -> int:
-        split = (cells_of(line, separator) for line in lines)
-        return sum(sum(map(is_number, cells)) > 1 for cells in split)
-
-    return max(_SEPARATORS, key=lines_of_numbers)
-
-
-def _numbers(rows: list[_Row], usual_decimal: str) -> Floats:
-    try:
-        decimal = decimal_mark((cell for _, cells in rows for cell in cells), usual_decimal)
-    except InputError:
+    text = decode(read_bytes(path, MAX_TEXT_MAP_BYTES))
+    table, notes = _rpm_table(text) or (number_table(text), [])
+    if table is None or len(table.values) < 2:
         raise InputError(
-            "a mark in its numbers could be a decimal one or could group thousands; save the "
-            "file with decimal points and no grouping"
-        ) from None
-    table = np.empty((len(rows), 2))
-    for row, (number, cells) in enumerate(rows):
-        if len(cells) != 2:
-            raise InputError(f"line {number} has {len(cells)} values; give a time and one signal")
-        for column, cell in enumerate(cells):
-            value = to_float(cell, decimal)
-            if value is None or not np.isfinite(value):
-                raise InputError(f"line {number}: {cell!r:.40} is not a number")
-            table[row, column] = value
-    return table
+            "a breathing trace needs two or more lines of a time and a value, as plain numbers; "
+            "units belong in the headings"
+        )
+    time_column = _time_column(table, has_rate=sample_rate_hz is not None)
+    signal_column = _signal_column(table, time_column, column, notes)
+    if sample_rate_hz is not None:
+        signal = table.column(signal_column)
+        return BreathingTrace(np.arange(len(signal)) / sample_rate_hz, signal, tuple(notes))
+    assert time_column is not None
+    times, signal = table.column(time_column), table.column(signal_column)
+    stalls = np.flatnonzero(np.diff(times) <= 0)
+    if len(stalls):
+        raise InputError(
+            f"line {table.line_numbers[stalls[0] + 1]}: the time does not rise. If column "
+            f"{table.positions[time_column]} is not the time, write the times as plain numbers, "
+            "or give sample_rate_hz"
+        )
+    unit = time_unit or _plausible_unit(times, signal, table.headings[time_column], notes)
+    return BreathingTrace(times * _SECONDS_IN[unit], signal, tuple(notes))
+
+
+def _rpm_table(text: str) -> tuple[NumberTable | None, list[str]] | None:
+    """Return the table of a `.vxp` file in mm and ms, with notes; None for another kind of file."""
+    data = re.search(r"^\W*\[Data\].*$", text[:4000], re.IGNORECASE | re.MULTILINE)
+    if data is None:
+        return None
+    header = text[: data.start()]
+    pairs = re.findall(r"^\W*(\w+)\s*=(.*)$", header, re.MULTILINE)
+    settings = {key.lower(): value.strip(' \t",;') for key, value in pairs}
+    if "data_layout" not in settings:
+        return None
+    # The header names the patient. Empty lines in its place keep the numbers of the others.
+    table = number_table("\n" * header.count("\n") + text[data.end() :])
+    if table is None:
+        return None, []
+    layout = re.findall(r"\w+", settings["data_layout"].lower())
+    if table.positions[-1] > len(layout):
+        raise InputError("its rows have more values than its Data_layout names")
+    names = [layout[position - 1] for position in table.positions]
+    scale = to_float(settings.get("scale_factor", "1").replace(",", "."), ".")
+    if scale is None or not np.isfinite(scale) or scale == 0:
+        raise InputError("its Scale_factor is not a number other than 0")
+    notes = []
+    if "amplitude" in names and scale != 1:
+        table.values[:, names.index("amplitude")] *= scale
+        notes.append(
+            f"the amplitude is multiplied by the file's Scale_factor, {scale:g}, to give mm"
+        )
+    if "validflag" in names and (invalid := (table.values[:, names.index("validflag")] < 0).sum()):
+        notes.append(f"{invalid} of {len(table.values)} samples are marked invalid, and are used")
+    headings = [f"{name} ms" if name == "timestamp" else name for name in names]
+    return replace(table, headings=headings), notes
+
+
+def _words(heading: str) -> list[str]:
+    """Return the words of a heading such as "Time (ms)", "time_ms" or "timeMs", in small letters."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
+
+
+def _says(heading: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in _words(heading))
+
+
+def _says_only(heading: str, pattern: str) -> bool:
+    return all(re.fullmatch(pattern, word) for word in _words(heading) or [""])
+
+
+def _is_counter(table: NumberTable, column: int) -> bool:
+    """Return whether a column only numbers the rows, as a spreadsheet or pandas adds one."""
+    heading = table.headings[column]
+    is_named_so = _says_only(heading, _COUNTER_WORDS) or (
+        not _words(heading) and any(table.headings)
+    )
+    return is_named_so and bool((np.diff(table.values[:, column]) == 1).all())
+
+
+def _time_column(table: NumberTable, has_rate: bool) -> int | None:
+    """Return the column that is headed as the time or, in a table that needs one, the first."""
+    units = "|".join(_UNIT_WORDS.values())
+    for column, heading in enumerate(table.headings):
+        if _says(" ".join(_words(heading)[:2]), _TIME_WORDS) or _says_only(heading, units):
+            if has_rate:
+                raise InputError(f"'{heading:.40}' gives the times; leave out sample_rate_hz")
+            return column
+    if has_rate:
+        return None
+    columns = [k for k in range(len(table.headings)) if not _is_counter(table, k)]
+    if len(columns) < 2:
+        raise InputError("it has values but no times; give sample_rate_hz")
+    return columns[0]
+
+
+def _signal_column(
+    table: NumberTable, time_column: int | None, wanted: int | str | None, notes: list[str]
+) -> int:
+    others = [k for k in range(len(table.headings)) if k != time_column]
+    if not others:
+        raise InputError("it has times but no values")
+    names = {k: f"{table.positions[k]} {table.headings[k]:.30}".strip() for k in others}
+    choices = ", ".join(list(names.values())[:12])
+    if wanted is not None:
+        found = _columns_called(table, others, str(wanted).strip())
+        if len(found) != 1:
+            problem = "several columns match" if found else "there is no such column of values"
+            raise InputError(f"column is {wanted!r:.40}: {problem}; choose from {choices}")
+        return found[0]
+    signals = [k for k in others if not _is_counter(table, k)] or others
+    if len(signals) == 1:
+        return signals[0]
+    headed = [k for k in signals if _says(table.headings[k], _SIGNAL_WORDS)]
+    # A second clock or a counter would vary most of all.
+    swinging = [k for k in headed or signals if (np.diff(table.values[:, k]) < 0).any()]
+    chosen = max(swinging or headed or signals, key=lambda k: _spread(table.values[:, k]))
+    reason = "by its heading" if len(headed) == 1 else "since it varies most"
+    notes.append(
+        f"the gate follows column {names[chosen]}, {reason}; column picks one of {choices}"
+    )
+    return chosen
+
+
+def _columns_called(table: NumberTable, columns: list[int], wanted: str) -> list[int]:
+    """Return the columns with that number, that heading or, failing both, that word in their heading."""
+    if wanted.isdecimal():
+        return [k for k in columns if table.positions[k] == int(wanted)]
+    exact = [k for k in columns if table.headings[k].lower() == wanted.lower()]
+    words = set(_words(wanted))
+    return exact or [k for k in columns if words and words <= set(_words(table.headings[k]))]
+
+
+def _spread(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(finite.std()) if len(finite) else 0.0
+
+
+def _plausible_unit(times: Floats, signal: Floats, heading: str, notes: list[str]) -> TimeUnit:
+    """Return the unit that the heading states, or that is likely, unless no breath could be so long."""
+    stated = next((unit for unit, words in _UNIT_WORDS.items() if _says(heading, words)), None)
+    unit = stated or "s"
+    breath_s = _mean_breath(times, signal) * _SECONDS_IN[unit]
+    step_s = float(np.median(np.diff(times))) * _SECONDS_IN[unit]
+    if len(times) < _LEAST_SAMPLES_TO_JUDGE or not breath_s:
+        return unit
+    # Noise swings quickly and a breath-hold slowly, so the samples' spacing must be odd too.
+    is_too_quick = breath_s < _QUICKEST_BREATH_S and step_s < 0.01
+    is_too_slow = breath_s > _SLOWEST_BREATH_S and step_s >= 1
+    if is_too_slow and not stated and breath_s / 1000 <= _SLOWEST_BREATH_S and step_s <= 1000:
+        notes.append(
+            f"the times are taken as milliseconds, so that a breath lasts {breath_s / 1000:.1f} s; "
+            "time_unit says otherwise"
+        )
+        return "ms"
+    doubt = f"with the times in {unit}, a breath lasts {breath_s:.3g} s"
+    if is_too_quick or is_too_slow:
+        raise InputError(f"{doubt}; {_ASK_FOR_UNIT}")
+    if breath_s > _SLOW_BREATH_S and step_s >= 1 and not stated:
+        notes.append(f"{doubt}; if they only count the samples, replace them by times")
+    return unit
+
+
+def _mean_breath(times: Floats, signal: Floats) -> float:
+    """Return the mean length of a breath in the times' own unit, or 0 for a flat signal.
+
+    Half a breath is a swing from the lowest third of the signal's range to the highest, or back.
+    """
+    lowest, highest = np.percentile(signal, [1, 99])
+    third = (highest - lowest) / 3
+    is_high = signal > highest - third
+    swings = np.count_nonzero(np.diff(is_high[is_high | (signal < lowest + third)]))
+    return 2 * float(times[-1] - times[0]) / swings if swings else 0.0

@@ -72,7 +72,7 @@ def test_a_trace_reads_the_same_however_it_was_saved(content, tmp_path):
         ("0,1\n1,x\n2,0\n", "line 2: 'x' is not a number"),
         ("t,v\nabout 0,1\n1,0\n2,1\n", "line 2: 'about 0' is not a number"),
         ("0,1\n1,0\n1,1\n", "line 3: the time does not rise"),
-        ("0,1,5\n1,0,5\n", "line 1 has 3 values"),
+        ("t,v\n0,1,5\n1,0,5\n", "more cells than its headings"),
         ("time,signal\n", "two or more lines"),
         ("0,2\n1,7\n", "say when the gate is open.*from 2 to 7"),
     ],
