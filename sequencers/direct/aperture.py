@@ -32,7 +32,10 @@ _WEIGHT_GUESSES = 10
 _FEW_LEVELS_MISS_PERCENT = 2.5
 _EXACT_RMS_PERCENT = 0.15
 _CLOSE_RMS_PERCENT = 0.8
-_WORTH_STRESSING_PERCENT = 88.0
+_PROMISING_SHARE = 0.75
+_WORTH_STRESSING_SHARE = 0.9
+"""The shares of the demanded pass rate from which a rough fit is finished, and a fit reweighted."""
+
 _FIRST_SEGMENTS = 9
 _GROWTH = 1.6
 _MOST_FITS = 8
@@ -52,14 +55,22 @@ def direct_aperture(problem: Problem, options: Options) -> Candidate:
 
 
 def few_segments(problem: Problem) -> Iterator[Candidate]:
-    """Yield a fit of one segment, and of up to four if the map has so few distinct values."""
+    """Yield a fit of one segment if that might do, and of up to four if the map has so few values."""
     for segments in range(1, min(SEGMENTS_AT_ONCE, problem.most_points // 2) + 1):
         nearest = level_fits(problem.target, segments, problem.random)[0]
-        if segments == 1 or nearest.miss_percent < _FEW_LEVELS_MISS_PERCENT / segments:
+        has_few_levels = nearest.miss_percent < _FEW_LEVELS_MISS_PERCENT / segments
+        if has_few_levels or (segments == 1 and _one_segment_might_do(problem)):
             candidate = fitted_segments(problem, segments)
             yield candidate
             if candidate.outcome.has_margin:
                 return
+
+
+def _one_segment_might_do(problem: Problem) -> bool:
+    """Return whether a short descent comes near, as for a field whose only slopes are its edges."""
+    fit = problem.fit
+    rough = fit.improved(problem.start.static(1), Prices(0.0), _ROUGH)
+    return fit.closeness(rough).gamma_pass >= _PROMISING_SHARE * problem.demands.gamma_pass_percent
 
 
 def static_candidates(problem: Problem) -> list[Candidate]:
@@ -110,9 +121,10 @@ def fitted_segments(problem: Problem, segments: int) -> Candidate:
         ]
         motion = min(polished, key=lambda each: fit.cost(each, prices))
     found = [problem.replayed(motion)]
+    promising_percent = _WORTH_STRESSING_SHARE * problem.demands.gamma_pass_percent
     for _ in range(_STRESS_ROUNDS):
         outcome = found[-1].outcome
-        if outcome.has_margin or outcome.gamma_pass < _WORTH_STRESSING_PERCENT:
+        if outcome.has_margin or outcome.gamma_pass < promising_percent:
             break
         fit.goal.reweight_misses(fit.fluence(motion))
         motion = fit.improved(searched_rows(fit, motion, prices, problem.random), prices, _RESTRESS)

@@ -155,6 +155,7 @@ class Goal:
     def squared_error(self, fluence: Floats) -> tuple[float, Floats]:
         """Return the squared error of `fluence[sector, y, x]`, and its gradient by each pixel."""
         running, slopes = self._running
+        slopes.fill(0.0)
         sectors = fluence.reshape(len(fluence), -1)
         squared = _squared_error(sectors, self._maps, running, slopes, self._scratch)
         return squared, slopes[1:].reshape(fluence.shape)
@@ -241,7 +242,6 @@ def _squared_error(
     for sector in range(len(sectors)):
         for pixel in range(pixels):
             running[sector + 1, pixel] = running[sector, pixel] + sectors[sector, pixel]
-    slopes.fill(0.0)
     total = 0.0
     for each in range(len(maps.windows)):
         first, stop = maps.windows[each, 0], maps.windows[each, 1]

@@ -84,6 +84,7 @@ class HeadModel:
         That rounds off the kink at which one takes over from the other.
         """
         self.rises(tips_mm, mu, softness_mm)
+        self._fluence.fill(0.0)
         _blur(self.strips, self._work, self._fluence)
         return self._fluence
 
@@ -94,6 +95,7 @@ class HeadModel:
         """
         _sample_tips(self._samples, tips_mm, self._tip_offset_mm, self._work.inward)
         _overlap(self.strips.overlaps, softness_mm, self._work)
+        self._work.rises.fill(0.0)
         _book_edges(self.strips, self._samples, mu, self._first_mm, self._work)
         return self._work.rises
 
@@ -106,6 +108,7 @@ class HeadModel:
 
     def gradient_from_rises(self, mu: Floats, tips_slope: Floats, mu_slope: Floats) -> None:
         """Do as `gradient`, once the array of `rises` is overwritten with a gradient by them."""
+        self._work.inward_slope.fill(0.0)
         _back_to_edges(self.strips, self._samples, mu, self._first_mm, self._work, mu_slope)
         _back_to_pairs(self.strips.overlaps, self._work)
         _back_to_tips(self._samples, self._work.inward_slope, tips_slope)
@@ -237,7 +240,6 @@ def _book_edges(
 ) -> None:
     """Book each open strip's left edge as a rise and its right edge as a fall."""
     rises, inward = work.rises, work.inward
-    rises.fill(0.0)
     for sample in range(len(samples.point)):
         sample_mu = mu[samples.point[sample]] * samples.portion[sample]
         sector = np.uint64(samples.sector[sample])
@@ -259,7 +261,6 @@ def _back_to_edges(
     strips: Strips, samples: _Samples, mu: Floats, first_mm: float, work: _Work, mu_slope: Floats
 ) -> None:
     rise_slopes, inward, inward_slope = work.rises, work.inward, work.inward_slope
-    inward_slope.fill(0.0)
     for sample in range(len(samples.point)):
         point, portion = samples.point[sample], samples.portion[sample]
         sector = np.uint64(samples.sector[sample])
@@ -296,7 +297,6 @@ def _smooth(padded: Floats, out: Floats) -> None:
 @in_place_vector_kernel
 def _blur(strips: Strips, work: _Work, fluence: Floats) -> None:
     """Sum each strip's rises along the leaves, blur that, and spread it across them."""
-    fluence.fill(0.0)
     sectors, _, width = fluence.shape
     padded, along = work.line[0], work.line[1, :width]
     summed = padded[BLUR_REACH : BLUR_REACH + width]
@@ -321,7 +321,8 @@ def _back_to_rises(strips: Strips, fluence_slope: Floats, work: _Work) -> None:
     gathered = padded[BLUR_REACH : BLUR_REACH + width]
     for sector in range(sectors):
         for strip in range(len(strips.opening)):
-            gathered.fill(0.0)
+            for x in range(width):
+                gathered[x] = 0.0
             for y in range(strips.pixel_range[strip, 0], strips.pixel_range[strip, 1]):
                 row, share = fluence_slope[sector, y], strips.profile[strip, y]
                 for x in range(width):

@@ -5,6 +5,7 @@ tip to the least right tip of the pairs over it. Transmission adds further strip
 leaves of one layer or of none.
 """
 
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ from sequencers.direct.pixels import PixelLine
 
 _TRACKING_STRIP_MM = 2.5
 """Where a jaw moves across the leaves, strips are cut at least this finely."""
+
+_JawRanges = tuple[tuple[float, float], tuple[float, float]]
+"""The least and greatest position of the lower Y jaw, and of the upper."""
 
 
 class Strips(NamedTuple):
@@ -38,7 +42,15 @@ class Strips(NamedTuple):
 
 
 def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
-    """Return the strips of a field whose jaws stand at `jaws_mm[point]`."""
+    """Return the strips of a field whose jaws stand at `jaws_mm[point]`. Do not change them."""
+    across_mm = jaws_mm[:, [Axis.LOWER_JAW, Axis.UPPER_JAW]].clip(*pixels.usable_mm)
+    lower, upper = ((float(jaw.min()), float(jaw.max())) for jaw in across_mm.T)
+    return _strips(field, (lower, upper), pixels)
+
+
+@lru_cache(maxsize=8)
+def _strips(field: Field, jaw_ranges_mm: _JawRanges, pixels: PixelLine) -> Strips:
+    """Cached, since every stage of a fit asks for the same strips."""
     transmission = field.machine.mlc.transmission
     layers = range(len(field.fitted))
     overlaps = _Overlaps(field.pairs + 1)
@@ -52,7 +64,7 @@ def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
             continue
         # What passes through a shut layer is too faint for its tongue and groove to matter.
         half_tongue_mm = field.machine.mlc.tongue_groove_mm / 2 if all(is_opaque) else 0.0
-        cuts = _cuts(field, opaque, half_tongue_mm, jaws_mm, pixels)
+        cuts = _cuts(field, opaque, half_tongue_mm, jaw_ranges_mm)
         for strip, middle_mm in enumerate(centres(cuts)):
             pairs = [_pairs_over(field, layer, middle_mm, half_tongue_mm) for layer in opaque]
             if all(pairs):
@@ -72,18 +84,17 @@ def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
 
 
 def _cuts(
-    field: Field, layers: list[int], half_tongue_mm: float, jaws_mm: Floats, pixels: PixelLine
+    field: Field, layers: list[int], half_tongue_mm: float, jaw_ranges_mm: _JawRanges
 ) -> Floats:
     """Return the sides of the strips: at each leaf's edge, and wherever a Y jaw stands."""
-    across = jaws_mm[:, [Axis.LOWER_JAW, Axis.UPPER_JAW]].clip(*pixels.usable_mm)
     cuts = []
-    for jaw in across.T:
-        parts = int(np.ceil(np.ptp(jaw) / _TRACKING_STRIP_MM))
-        cuts.append(np.linspace(jaw.min(), jaw.max(), parts + 1))
+    for least_mm, greatest_mm in jaw_ranges_mm:
+        parts = int(np.ceil((greatest_mm - least_mm) / _TRACKING_STRIP_MM))
+        cuts.append(np.linspace(least_mm, greatest_mm, parts + 1))
     for layer in layers:
         edges = field.layer_edges_mm[layer]
         cuts += [edges[[0, -1]], edges[1:-1] - half_tongue_mm, edges[1:-1] + half_tongue_mm]
-    return merged_edges(np.concatenate(cuts).clip(across.min(), across.max()))
+    return merged_edges(np.concatenate(cuts).clip(np.min(jaw_ranges_mm), np.max(jaw_ranges_mm)))
 
 
 def _pairs_over(field: Field, layer: int, y_mm: float, half_tongue_mm: float) -> list[int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
-from mlc_model.compiled import vector_kernel
+from mlc_model.compiled import in_place_vector_kernel
 from sequencers.direct.motion import Motion
 from sequencers.geometry.overheads import ramp_s, restart_s, slow_start_loss_s
 
@@ -59,7 +59,6 @@ def overhead_s(motion: Motion, machine: Machine) -> float:
     return slow_start_loss_s(machine) + (stops + 1) * 2 * ramp_s(machine) + stops * stop_s
 
 
-@vector_kernel
 def smooth_time_s(
     pace: Pace, tips_mm: Floats, mu: Floats, softness_s: float, tips_slope: Floats, mu_slope: Floats
 ) -> float:
@@ -68,22 +67,36 @@ def smooth_time_s(
     The smooth maximum of some needs is the least, over t, of t + sum((need - t)+^2) / 2 softness.
     Only the needs above that t get a share of the gradient, so slow leaves are left in peace.
     """
-    _, points, pairs = tips_mm.shape
     tips_slope.fill(0.0)
     mu_slope.fill(0.0)
-    needs_s = np.zeros(2 * pairs + 2)
+    needs_s = np.empty(2 * tips_mm.shape[2] + 2)
+    total_s = _smooth_steps_s(pace, tips_mm, mu, softness_s, tips_slope, mu_slope, needs_s)
+    if pace.dynamic:
+        return total_s
+    mu_slope.fill(pace.s_per_mu)
+    return total_s + float(mu.sum()) * pace.s_per_mu
+
+
+@in_place_vector_kernel
+def _smooth_steps_s(
+    pace: Pace,
+    tips_mm: Floats,
+    mu: Floats,
+    softness_s: float,
+    tips_slope: Floats,
+    mu_slope: Floats,
+    needs_s: Floats,
+) -> float:
+    """Sum the steps. `needs_s` is room for the need of each leaf, of the MU and of the other axes."""
+    _, points, pairs = tips_mm.shape
     of_mu, of_other_axes = 2 * pairs, 2 * pairs + 1
     total_s = 0.0
     for step in range(points - 1):
         s_per_mm = pace.s_per_mm[step]
         for bank in range(2):
-            start, end, needs = (
-                tips_mm[bank, step],
-                tips_mm[bank, step + 1],
-                needs_s[bank * pairs :],
-            )
             for pair in range(pairs):
-                needs[pair] = abs(end[pair] - start[pair]) * s_per_mm
+                move_mm = tips_mm[bank, step + 1, pair] - tips_mm[bank, step, pair]
+                needs_s[np.uint64(bank * pairs + pair)] = abs(move_mm) * s_per_mm
         needs_s[of_mu] = mu[step] * pace.s_per_mu if pace.dynamic else 0.0
         needs_s[of_other_axes] = pace.least_s[step]
         level_s = _water_level(needs_s, softness_s)
@@ -93,26 +106,17 @@ def smooth_time_s(
             needs_s[k] = max(needs_s[k] - level_s, 0.0) / softness_s
             total_s += 0.5 * softness_s * needs_s[k] ** 2
         for bank in range(2):
-            start, end, shares = (
-                tips_mm[bank, step],
-                tips_mm[bank, step + 1],
-                needs_s[bank * pairs :],
-            )
-            start_slope, end_slope = tips_slope[bank, step], tips_slope[bank, step + 1]
             for pair in range(pairs):
-                slope = shares[pair] * (s_per_mm if end[pair] > start[pair] else -s_per_mm)
-                end_slope[pair] += slope
-                start_slope[pair] -= slope
-        if pace.dynamic:
-            mu_slope[step] = needs_s[of_mu] * pace.s_per_mu
-    if not pace.dynamic:
-        for point in range(points):
-            total_s += mu[point] * pace.s_per_mu
-            mu_slope[point] = pace.s_per_mu
+                goes_right = tips_mm[bank, step + 1, pair] > tips_mm[bank, step, pair]
+                share = needs_s[np.uint64(bank * pairs + pair)]
+                slope = share * (s_per_mm if goes_right else -s_per_mm)
+                tips_slope[bank, step + 1, pair] += slope
+                tips_slope[bank, step, pair] -= slope
+        mu_slope[step] = needs_s[of_mu] * pace.s_per_mu
     return total_s
 
 
-@vector_kernel
+@in_place_vector_kernel
 def _water_level(needs_s: Floats, softness_s: float) -> float:
     """Return the level, not below 0, that the needs exceed by `softness_s` in sum."""
     level_s, counted = 0.0, 0
