@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import mlcsim
-from mlc_model.errors import located
+from mlc_model.errors import InputError, located
 from mlcsim.cli import flags
+from mlcsim.cli.calibrate_panel import calibrate_from_images
 from mlcsim.cli.terminal import json_text, print_table
 
 if TYPE_CHECKING:
@@ -19,28 +20,64 @@ if TYPE_CHECKING:
 _MOST_LOGS_NAMED = 6
 _LOG_HELP = "A Varian DynaLog (either file of the pair) or trajectory log, or an Elekta TRF."
 _CHECK_HELP = "A log that only tests the fit; may be repeated. By default some are kept aside."
+_IMAGES = "Fitting the imaging panel"
+_IMAGE_HELP = "DICOM RT Images of MLC fields and open fields, or folders of them."
+_PLAN_HELP = "The plan that was imaged; may be repeated."
 
 
 def calibrate(
-    files: Annotated[list[Path], Argument(metavar="LOG...", help=_LOG_HELP)],
     machine: flags.Machine,
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
+    files: Annotated[list[Path] | None, Argument(metavar="LOG...", help=_LOG_HELP)] = None,
     overrides: flags.Set = None,
     as_json: flags.Json = False,
     check: Annotated[list[Path] | None, Option(metavar="LOG", help=_CHECK_HELP)] = None,
     fit_all: Annotated[bool, Option("--fit-all", help="Keep none of LOG... aside.")] = False,
+    image: Annotated[
+        list[Path] | None, Option(metavar="IMAGE...", help=_IMAGE_HELP, rich_help_panel=_IMAGES)
+    ] = None,
+    plan: Annotated[
+        list[Path] | None,
+        Option("--plan", metavar="PLAN", help=_PLAN_HELP, rich_help_panel=_IMAGES),
+    ] = None,
 ) -> None:
-    """Fit a machine profile to logs.
+    """Fit a machine profile to logs, or its imaging panel to portal images.
 
-    This fits lag, servo, speeds, accelerations, dose rate and delays, where the logs show them.
+    Logs give lag, servo, speeds, accelerations, dose rate and delays, where they show them.
     A value that would predict the logs worse is not taken. Imaging logs are skipped.
+
+    With --image, only the [panel] table is fitted, from MLC images and their open fields.
     """
+    flags.announce_compiling()
+    files = files or []
+    flags.protect_inputs([*files, *(check or []), *(image or []), *(plan or []), machine], [out])
+    start = mlcsim.load_machine(machine, flags.assignments(overrides))
+    if image:
+        if check or fit_all:
+            raise InputError("--check and --fit-all are for logs; test a panel with 'mlcsim image'")
+        if not plan:
+            raise InputError("--image needs the plan that was imaged; add --plan PLAN")
+        # A flag takes one value, so the further names in "--image A B C" arrive as arguments.
+        calibrate_from_images([*image, *files], plan, start, out, as_json)
+    elif plan:
+        raise InputError("--plan is for portal images; put --image before their names")
+    elif not files:
+        raise InputError("name the logs to fit, or portal images with --image")
+    else:
+        _calibrate_from_logs(files, check, fit_all, start, out, as_json)
+
+
+def _calibrate_from_logs(
+    files: list[Path],
+    check: list[Path] | None,
+    fit_all: bool,
+    start: "Machine",
+    out: Path,
+    as_json: bool,
+) -> None:
     from machine_profiles.writer import profile_toml
     from mlc_io.files import write_whole
 
-    flags.announce_compiling()
-    flags.protect_inputs([*files, *(check or []), machine], [out])
-    start = mlcsim.load_machine(machine, flags.assignments(overrides))
     checking = _distinct(check or [])
     # A log that is named in both places is only checked, so that a wildcard may take it in.
     fitting = [file for key, file in _distinct(files).items() if key not in checking]
@@ -79,7 +116,7 @@ def _read(file: Path, machine: "Machine") -> "Delivery":
     """Return a log. One whose beam is never on, such as that of a kV image, has no beams."""
     from mlc_io.logs.formats import delivery_in
     from mlc_io.logs.track import BeamNeverOnError
-    from mlcsim.logs.plan_match import on_machine
+    from verifier.logs.plan_match import on_machine
 
     with located(file):
         try:

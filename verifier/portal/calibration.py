@@ -1,9 +1,9 @@
 """Calibrating a portal imager from images of MLC fields and of open fields."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from simulator.leaf_mapping import mounted
 from verifier.portal.comparison import compare_image
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import Overlay, overlay
-from verifier.portal.panel_fit import Samples, fit_panel
+from verifier.portal.panel_fit import Samples, fit_panel, leaf_keys_at_a_bound
 from verifier.portal.prediction import ImagePredictor, with_leaves
 from verifier.portal.recorded import imaged_beam, other_collimator
 from verifier.portal.result import ImageComparison
@@ -33,14 +33,15 @@ CAUTION = (
 _JAW_MARGIN_MM = 4.0
 """So much is left out on either side of a jaw, whose position is known only to about 1 mm."""
 _MOST_PIXELS_AT_FULL_DETAIL = 20_000
-_ROUNDS = 2
-"""The images are laid over the typical panel's prediction first, and then over the fitted one's."""
 _SHAPE_PIXEL_MM = 5.0
 _LEAST_OPEN_MM2 = 50.0**2
 _LEAST_SHUT_SHARE = 0.1
 _LEAST_GAMMA_PERCENT = 70.0
 """An image that agrees less than this with a panel fitted to it is not of its beam."""
-_DIGITS = 5
+_DECIMALS = 5
+_USUAL_GAIN = (0.8, 1.25)
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,34 +86,47 @@ def calibrate_panel(
         InputError: One of the two kinds of image is missing, the energies differ, or an image does
             not show its beam. The message counts the images from 1.
     """
-    machine = load_machine(machine)
-    given = _as_pairs(images)
-    pairs = []
-    for number, (image, beam) in enumerate(given, 1):
-        with located(f"image {number}"):
-            pairs.append(_checked_pair(image, beam, machine))
-    typical = _typical_panel(pairs, machine)
+    numbered = {f"image {number}": pair for number, pair in enumerate(_as_pairs(images), 1)}
+    return calibrate_named(numbered, load_machine(machine))
 
-    panel = typical
-    for is_first in (True, *[False] * (_ROUNDS - 1)):
-        overlays = []
-        for number, pair in enumerate(pairs, 1):
-            with located(f"image {number}"):
-                overlays.append(overlay(*pair, machine, panel))
-        samples = [_samples(*each, machine) for each in zip(pairs, overlays, strict=True)]
-        if is_first:
-            panel = typical = _with_rough_gain(typical, samples)
-        panel = fit_panel(samples, typical, panel)
 
-    has_gain = any(pair.image.calibrated for pair in pairs)
-    calibrated = _with_panel(machine, panel.model_dump() | _axis(pairs, overlays), has_gain)
-    comparisons = []
-    for number, (image, beam) in enumerate(given, 1):
-        with located(f"image {number}"):
-            comparisons.append(_checked_comparison(image, beam, calibrated))
-    assert calibrated.panel is not None
-    notes = (CAUTION, *_notes(comparisons))
-    return PanelCalibration(calibrated, calibrated.panel, tuple(comparisons), notes)
+def calibrate_named(
+    images: Mapping[str, tuple[PortalImage, Beam]], machine: Machine
+) -> PanelCalibration:
+    """Do as `calibrate_panel`, with the name by which messages call each image."""
+    pairs = _for_each(images, lambda image, beam: _checked_pair(image, beam, machine))
+    typical = _typical_panel(list(pairs.values()), machine)
+
+    def laid_over(panel: Panel) -> tuple[list[Overlay], list[Samples]]:
+        overlays = _for_each(pairs, lambda image, beam: overlay(image, beam, machine, panel))
+        samples = [_samples(pairs[name], overlays[name], machine) for name in pairs]
+        return list(overlays.values()), samples
+
+    # The images are laid over the typical panel's prediction first, and then over the fitted one's.
+    _, samples = laid_over(typical)
+    typical = _with_rough_gain(typical, samples)
+    panel = fit_panel(samples, typical, start=typical)
+    overlays, samples = laid_over(panel)
+    panel = fit_panel(samples, typical, start=panel)
+
+    has_gain = any(pair.image.calibrated for pair in pairs.values())
+    table = panel.model_dump() | _axis(list(pairs.values()), overlays)
+    fitted = _with_panel(machine, table if has_gain else table | {"gain": 1.0}, has_gain)
+    comparisons = _for_each(images, lambda image, beam: _checked_comparison(image, beam, fitted))
+    assert fitted.panel is not None
+    notes = (CAUTION, *_notes(fitted.panel, comparisons))
+    return PanelCalibration(fitted, fitted.panel, tuple(comparisons.values()), notes)
+
+
+def _for_each(
+    images: Mapping[str, tuple[PortalImage, Beam]], work: Callable[[PortalImage, Beam], _Result]
+) -> dict[str, _Result]:
+    """Return the result for each image by its name, which also heads any error."""
+    results = {}
+    for name, (image, beam) in images.items():
+        with located(name):
+            results[name] = work(image, beam)
+    return results
 
 
 def _as_pairs(images: Iterable[tuple[PortalImage, Beam]]) -> list[_Pair]:
@@ -240,7 +254,7 @@ def _axis(pairs: Sequence[_Pair], overlays: Sequence[Overlay]) -> dict[str, list
 def _with_panel(machine: Machine, table: dict[str, Any], has_gain: bool) -> Machine:
     """Return the machine with that panel, rounded, and its keys listed as fitted or assumed."""
     rounded = {
-        key: value if key == "energy" else np.round(value, _DIGITS).tolist()
+        key: value if key == "energy" else np.round(value, _DECIMALS).tolist()
         for key, value in table.items()
     }
     assumed = [] if has_gain else ["panel.gain"]
@@ -269,11 +283,21 @@ def _checked_comparison(image: PortalImage, beam: Beam, machine: Machine) -> Ima
     return result
 
 
-def _notes(comparisons: Sequence[ImageComparison]) -> Iterator[str]:
-    if not any(result.image.calibrated for result in comparisons):
+def _notes(panel: Panel, comparisons: Mapping[str, ImageComparison]) -> Iterator[str]:
+    if not any(result.image.calibrated for result in comparisons.values()):
         yield "the images hold raw counts, so the gain was not fitted, and the gap rests on shape alone"
-    if not any(result.beam.layers and result.beam.is_dynamic for result in comparisons):
+    elif not _USUAL_GAIN[0] <= panel.gain <= _USUAL_GAIN[1]:
+        yield (
+            f"100 MU in a 10 x 10 cm field would read {panel.gain:.3g} CU, and usually read 1; check "
+            "the plan's MU, unless your clinic defines the CU so"
+        )
+    if not any(result.beam.layers and result.beam.is_dynamic for result in comparisons.values()):
         yield "no leaf moves in these images, so the gap rests on the field's edges alone"
-    for number, result in enumerate(comparisons, 1):
+    if keys := leaf_keys_at_a_bound(panel):
+        yield (
+            f"the fit ran to the limit for {' and '.join(keys)}, so these images do not show it; add "
+            "one in which shut leaves stand between the jaws"
+        )
+    for name, result in comparisons.items():
         for failure in result.failures:
-            yield f"image {number} fails against the panel that was fitted to it: {failure}"
+            yield f"{name} fails against the panel that was fitted to it: {failure}"

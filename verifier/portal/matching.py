@@ -1,6 +1,6 @@
 """Finding the beam of which a portal image was taken."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,27 +38,33 @@ class BeamMatch(NamedTuple):
     notes: tuple[str, ...]
 
 
-def match_image(image: PortalImage, plans: Sequence[Plan], machine: Machine) -> BeamMatch:
-    """Return the beam of an image.
+def match_image(
+    image: PortalImage,
+    plans: Sequence[Plan],
+    machine: Machine,
+    among: Collection[int] | None = None,
+) -> BeamMatch:
+    """Return the beam of an image. `among` limits the choice to the beams of those numbers.
 
     The plan's UID and the beam's number settle it, where the image has both. Otherwise the energy
     and the collimator angle must agree. Then the gantry angle, the number and the jaws narrow the
     choice as far as they can, and last the picture itself decides.
 
     Raises:
-        OtherBeamError: The image is of none of the plans' beams.
+        OtherBeamError: The image is of none of the beams.
     """
     own_plans = [plan for plan in plans if plan.uid and plan.uid == image.plan_uid]
     beams = [beam for plan in own_plans or plans for beam in plan.beams]
+    beams = [beam for beam in beams if not among or beam.number in among]
+    if not beams:
+        raise OtherBeamError("the image's plan has none of the beams that are asked for")
     number = named_beam(image)
     if own_plans and number is not None:
         for beam in beams:
             if beam.number == number:
                 return BeamMatch(beam, ())
-        listed = ", ".join(str(beam.number) for beam in beams)
-        raise OtherBeamError(
-            f"the image is of beam {number}, and the plan's beams here are {listed}"
-        )
+        listed = " or ".join(str(beam.number) for beam in beams)
+        raise OtherBeamError(f"the image is of beam {number} of the plan, not of beam {listed}")
 
     def why_not(beam: Beam) -> str | None:
         return other_energy(image, beam) or other_collimator(image, beam, _OTHER_COLLIMATOR_DEG)

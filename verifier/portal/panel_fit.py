@@ -42,6 +42,7 @@ That is far below any image's noise, so it only settles what the images do not s
 """
 _SETTLED = 1e-4
 _MOST_STEPS = 25
+_NEAR_BOUND_SPREADS = 1e-3
 
 
 class Samples(NamedTuple):
@@ -99,6 +100,16 @@ def fit_panel(images: Sequence[Samples], typical: Panel, start: Panel) -> Panel:
         max_nfev=_MOST_STEPS,
     )
     return Panel.parse(start.model_dump() | _as_keys(found.x))
+
+
+def leaf_keys_at_a_bound(panel: Panel) -> list[str]:
+    """Return those of the gap and the transmission that a fit has left at an end of their range."""
+    at_a_bound = []
+    for key in ("dosimetric_gap_mm", "transmission"):
+        (least, most, spread), value = _RANGES[key], getattr(panel, key)
+        if min(value - least, most - value) < _NEAR_BOUND_SPREADS * spread:
+            at_a_bound.append(key)
+    return at_a_bound
 
 
 def _as_vector(panel: Panel) -> Floats:
