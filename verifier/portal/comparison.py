@@ -70,7 +70,7 @@ def compare_image(
         beam: A beam of a plan, or the `actual` beam of a logged or simulated delivery.
         machine: A profile, best with a `[panel]` from `calibrate_panel`. If it has none for the
             beam's energy, a typical panel is used.
-        criteria: An `ImageCriteria`, or a table of its keys such as `{"gamma_percent": 2}`.
+        criteria: Changes to the keys of `ImageCriteria`, such as `{"gamma_percent": 2}`.
 
     Raises:
         InputError: The image was taken at another energy, most of the field misses the panel, or
@@ -136,7 +136,7 @@ def parse_criteria(criteria: CriteriaLike) -> ImageCriteria:
         return criteria
     if criteria is not None and not isinstance(criteria, Mapping):
         raise InputError(
-            f"a {type(criteria).__name__} holds no criteria for an image; give an ImageCriteria, or "
+            f"a {type(criteria).__name__} holds no criteria for an image; give "
             "a table such as {'gamma_percent': 2}"
         )
     with located("criteria"):
