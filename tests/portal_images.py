@@ -17,7 +17,8 @@ CENTRES = PIXEL_MM * (np.arange(-200, 200) + 0.5)
 TRUE_PANEL = {
     "gain": 1.0,
     "off_axis_ratios": [1.0],
-    "core_mm": 1.0,
+    # That of `exposure`, with the pixels of the image and of the comparison added in quadrature.
+    "core_mm": 1.1,
     "halo_share": 0.15,
     "halo_mm": 8.0,
     "tail_share": 0.0,

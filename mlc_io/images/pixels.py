@@ -41,18 +41,21 @@ def stored_values(dataset: Dataset) -> Floats:
         dataset.file_meta.TransferSyntaxUID = (
             ImplicitVRLittleEndian if is_little_endian else ExplicitVRBigEndian
         )
+    is_compressed = UID(syntax).is_transfer_syntax and UID(syntax).is_compressed
     try:
         values = dataset.pixel_array
     except MemoryError:
         raise
     except Exception:
         # pydicom's text is left out, since it may quote the file's content.
-        if UID(syntax).is_transfer_syntax and UID(syntax).is_compressed:
+        if is_compressed:
             raise InputError(
                 f"the pixels cannot be unpacked from {UID(syntax).name}; export the image uncompressed"
             ) from None
         raise InputError(CUT_SHORT.format("its pixels do not fit their description")) from None
-    if values.shape != (rows, columns):
+    # pydicom drops what is left over, but a wrong count of columns would shear the image.
+    spare_bytes = 0 if is_compressed else len(dataset.PixelData) - values.nbytes
+    if values.shape != (rows, columns) or spare_bytes >= min(rows, columns):
         raise InputError(CUT_SHORT.format("it holds more pixels than it says"))
     return values.astype(np.float64)
 
