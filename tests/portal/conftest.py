@@ -1,8 +1,7 @@
 import pytest
+from portal_images import dicom_image, save
 
 import mlcsim
-
-from portal_images import dicom_image, save
 
 
 @pytest.fixture

@@ -5,11 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
-import mlcsim
-from benchmarks import bench_portal
-from machine_profiles.writer import profile_toml
-
 from portal_images import (
     CENTRES,
     TRUEBEAM,
@@ -20,6 +15,11 @@ from portal_images import (
     sweep,
     true_machine,
 )
+
+import mlcsim
+from benchmarks import bench_portal
+from machine_profiles.writer import profile_toml
+
 from support import data
 
 MACHINE = true_machine()
