@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from mlcsim.method_comparison import compare
     from mlcsim.plan_transfer.plans import transfer
     from mlcsim.reports.control_points import write_control_points
+    from mlcsim.reports.portal import write_image_report
     from mlcsim.reports.verification import write_report
     from mlcsim.scenario.runner import run_scenario
     from mlcsim.sequencer import sequence
@@ -110,6 +111,7 @@ __all__ = [
     "verify",
     "write_control_points",
     "write_fluence",
+    "write_image_report",
     "write_log",
     "write_plan",
     "write_report",
@@ -167,6 +169,7 @@ _HOMES = {
     "verify": "verifier.verification",
     "write_control_points": "mlcsim.reports.control_points",
     "write_fluence": "mlc_io.maps.formats",
+    "write_image_report": "mlcsim.reports.portal",
     "write_log": "mlc_io.logs.trajectory_writer",
     "write_plan": "mlc_io.plans.formats",
     "write_report": "mlcsim.reports.verification",

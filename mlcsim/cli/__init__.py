@@ -18,6 +18,7 @@ from mlcsim.cli import (
     check,
     comparisons,
     fluence,
+    image,
     logs,
     machines,
     scenarios,
@@ -51,6 +52,7 @@ for command in (
     studies.study,
     check.check,
     logs.log,
+    image.image,
     calibrate.calibrate,
     machines.machines,
 ):
