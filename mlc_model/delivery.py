@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats, Ints, runs
 from mlc_model.leaf_names import leaf_name
 from mlc_model.log_record import LogFormat, LogRecord
@@ -112,11 +113,10 @@ class BeamDelivery:
     def _summary(self, absolute_mu: bool) -> str:
         given = f"{self.actual.total_mu:.1f}" + (" MU" if absolute_mu else "% of its dose")
         steps = self.timed_steps
-        start, stop = (round(self.actual.gantry_deg[k]) % 360 for k in (steps.start, steps.stop))
-        gantry = f"gantry {start}"
-        turn_deg = self.actual.gantry_deg[steps.stop] - self.actual.gantry_deg[steps.start]
-        if abs(turn_deg) > 1:
-            gantry += f" to {stop} {'CW' if turn_deg > 0 else 'CCW'}"
+        start, stop = self.actual.gantry_deg[[steps.start, steps.stop]].tolist()
+        gantry = f"gantry {wrapped_deg(start, 0):g}"
+        if self.actual.is_arc:
+            gantry += f" to {wrapped_deg(stop, 0):g} {'CW' if stop > start else 'CCW'}"
         parts = [f"{given} in {self.delivery_time_s:.1f} s", gantry, f"{len(self.time_s)} samples"]
         if self.holds:
             parts.append("1 hold" if self.holds == 1 else f"{self.holds} holds")

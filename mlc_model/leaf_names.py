@@ -62,6 +62,12 @@ def vendor_name(beam: Beam, leaf: Leaf | int, maker: str = "") -> str:
     return ""
 
 
+def vendor_names(beam: Beam, maker: str = "") -> tuple[str, ...]:
+    """Return `vendor_name` of every leaf, in the order of `Beam.axes`."""
+    maker = maker or _maker_by_leaves(beam)
+    return tuple(vendor_name(beam, column, maker) for column in range(beam.leaf_count))
+
+
 def _maker_by_leaves(beam: Beam) -> str:
     """Return Varian for the leaves of a Millennium 120, an HD 120 or a Halcyon, and otherwise ""."""
     if sorted(beam.layout.pairs) == sorted(_HALCYON_LAYERS):

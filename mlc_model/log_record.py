@@ -53,6 +53,8 @@ class LogRecord:
         serial: The machine's serial number in the log's header, if it has one.
         has_plan: Whether `match_log` has attached the beam's plan.
         couch: The errors of the couch top, if the log records them.
+        couch_may_be_mirrored: Whether the log's scale leaves it open if the couch angle is IEC
+            61217's, or 360 less that.
     """
 
     format: LogFormat
@@ -69,3 +71,4 @@ class LogRecord:
     serial: int | None = None
     has_plan: bool = False
     couch: CouchErrors | None = None
+    couch_may_be_mirrored: bool = False

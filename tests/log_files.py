@@ -40,7 +40,7 @@ def plan_of(mu, left, right, **fields):
 
 def trajectory_log(
     path, mu, left, right, *, gantry=0, collimator=0, couch=0, jaws=(-40, 40, -50, 50), servo=0,
-    point=None, sub_beams=None, errors=None, model=2, version="3.0", scale=1, truncated=0,
+    point=None, sub_beams=None, errors=None, model=2, version="3.0", scale=1, truncated=0, clock_s=None,
 ):  # fmt: skip
     """Write a trajectory log. `errors` maps an axis to its actual less expected position.
 
@@ -69,6 +69,8 @@ def trajectory_log(
     axes[9], axes[40], axes[41] = axis("couch", couch, angle), axis("mu", mu), axis("", servo)
     axes[6], axes[10] = axis("couch_height", 1000, high), axis("couch_pitch", 0)
     axes[42] = axis("", np.asarray(mu) / (mu[-1] or 1) if point is None else point)
+    if clock_s is not None:
+        axes[43] = axis("", clock_s) * [1, 0]
     banks = [axis("right", right, high, pairs), axis("left", left, low, pairs)]
     axes[50] = np.concatenate([np.zeros((samples, 2, 2)), *banks], axis=1)
 
@@ -110,12 +112,13 @@ def dynalog(
 
 def trf(
     path, mu, left, right, *, state=42, last_state=46, ordered_mu=None, gantry=0, collimator=0,
-    couch=0, diaphragms=(-50, 50), pauses=0, rate=600, errors=None, version=1,
+    couch=0, diaphragms=(-50, 50), pauses=0, rate=600, errors=None, version=1, more_items=(),
 ):  # fmt: skip
     """Write an Elekta TRF. `mu` is the meter of each step, and two last samples end the delivery."""
     samples, errors = len(mu), errors or {}
     columns = {(2543, 111): state, (2238, 111): 10 * np.asarray(mu), (2200, 111): pauses}
     columns[2542, 111] = rate
+    columns |= {(item, 129): 0 for item in more_items}
 
     def put(item, expected, error, sign=1):
         columns[item, 129], columns[item, 220] = 10 * sign * (expected + error), -10 * sign * error

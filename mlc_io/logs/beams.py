@@ -8,7 +8,8 @@ import numpy as np
 
 from mlc_io.logs.meter import without_creep
 from mlc_io.logs.pace import activities, find_holds
-from mlc_io.logs.track import Track, short_turn_deg
+from mlc_io.logs.track import Track
+from mlc_model.angles import signed_deg, unwrapped_deg, wrapped_deg
 from mlc_model.arrays import Bools, Floats, runs
 from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.delivery import BeamDelivery
@@ -77,7 +78,7 @@ def _delivery(track: Track, start: BeamStart, number: int) -> BeamDelivery:
     on = np.flatnonzero(np.diff(track.mu) > 0)
     _unwrap_angles(track, on[0])
     blank = _blank_beam(track, number)
-    time_s = np.arange(len(track.mu), dtype=np.float64) * track.period_s
+    time_s = track.time_s
     expected = _with_samples(blank, track.expected_mu, track.expected, time_s, on[0] + 1)
     actual = _with_samples(blank, track.mu, track.actual, time_s, on[0] + 1)
 
@@ -100,8 +101,8 @@ def _unwrap_angles(track: Track, first_on: int) -> None:
     for axis in ANGLE_SOURCES:
         column = track.layout.column(axis)
         set_deg = track.expected[:, column]
-        error_deg = short_turn_deg(track.actual[:, column] - set_deg)
-        path = np.unwrap(set_deg, period=360)
+        error_deg = signed_deg(track.actual[:, column] - set_deg)
+        path = unwrapped_deg(set_deg)
         path -= 360 * (path[first_on + 1].round(_ANGLE_DECIMALS) // 360)
         track.actual[:, column] = path + error_deg
         # A moving gantry keeps all its digits, since its speed is read from them.
@@ -131,7 +132,7 @@ def _with_samples(blank: Beam, mu: Floats, axes: Floats, time_s: Floats, first_o
     """Return a beam of samples. A log may begin while the head still turns to the beam's angles."""
     beam = blank.with_axes(mu, axes, time_s)
     collimator, couch = (
-        float(axes[first_on, blank.layout.column(axis)] % 360)
+        wrapped_deg(float(axes[first_on, blank.layout.column(axis)]))
         for axis in (Axis.COLLIMATOR, Axis.COUCH)
     )
     if max(abs(collimator - beam.collimator_deg), abs(couch - beam.couch_deg)) < _READOUT_DEG:

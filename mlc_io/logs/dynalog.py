@@ -4,14 +4,16 @@ Six header lines are followed by a row of whole numbers for each sample. `_Colum
 14, and each leaf then has four, of which the first two are its expected and actual position.
 """
 
+import hashlib
+import re
 from enum import IntEnum
-from pathlib import Path
 
 import numpy as np
 
-from mlc_io.files import decode, read_bytes
+from mlc_io.files import decode
 from mlc_io.logs.beams import BeamStart, beams_of
 from mlc_io.logs.meter import between_counts
+from mlc_io.logs.stored import StoredFile
 from mlc_io.logs.track import (
     MILLENNIUM_120,
     BeamNeverOnError,
@@ -33,7 +35,12 @@ NO_DOSE_INDEX = "an arc's DynaLog has no dose index either; equal MU for each de
 LEAVES_ASSUMED = (
     "the leaves are taken as a Millennium 120's, unless a plan or machine says otherwise"
 )
+_PAIRED_BY_CONTENT = (
+    "this DynaLog's two files were renamed; they were paired by their samples, and their banks "
+    "taken from the A and the B in their names"
+)
 
+_START = re.compile(rb"(\xef\xbb\xbf)?[AB]\r?\n([^\n]*\n){5}\d+(,-?\d+){20}")
 _MM_PER_UNIT = 0.01 * 100 / 51
 """Positions are hundredths of a millimetre at the leaves, 51 cm from a source 100 cm from the axis."""
 
@@ -67,13 +74,13 @@ class _Column(IntEnum):
     FIRST_LEAF_ACTUAL = 15
 
 
-def delivery_from_dynalog(path: Path) -> Delivery:
-    """Return the delivery in a pair of files, given either one. The patient's line is never read."""
-    bank_a, bank_b = _tables(path)
+def delivery_from_dynalog(file_a: StoredFile, file_b: StoredFile, by_content: bool) -> Delivery:
+    """Return the delivery in the files of banks A and B. The patient's line is never read."""
+    bank_a, bank_b = _tables(file_a, file_b)
     beam_on = bank_a[:, _Column.BEAM_ON] != 0
     withheld = bank_a[:, _Column.HOLD] != 0
     dose_index = bank_a[:, _Column.DOSE_INDEX]
-    notes = [NO_ABSOLUTE_MU]
+    notes = [NO_ABSOLUTE_MU, _PAIRED_BY_CONTENT] if by_content else [NO_ABSOLUTE_MU]
     if in_arc := _is_arc(bank_a):
         percent = _percent_turned(dose_index, beam_on, withheld)
         segment_end_percent = None
@@ -113,10 +120,15 @@ def delivery_from_dynalog(path: Path) -> Delivery:
     return Delivery(beams, PERIOD_S, from_log=True, absolute_mu=False, notes=tuple(notes))
 
 
-def twin_name(path: Path) -> str | None:
-    """Return the name of the other bank's file, or None if this name tells no bank."""
-    other_bank = {"A": "B", "B": "A"}.get(path.name[:1].upper())
-    return other_bank + path.name[1:] if other_bank else None
+def is_dynalog(data: bytes) -> bool:
+    """Tell whether a file starts as a machine writes a DynaLog."""
+    return _START.match(data[:4000]) is not None
+
+
+def delivery_digest(data: bytes) -> bytes:
+    """Return a digest of the columns that both files of a pair share, and that no others do."""
+    shared = parse_table(data)[:, [_Column.DOSE_INDEX, _Column.GANTRY, _Column.COLLIMATOR]]
+    return hashlib.sha256(shared.tobytes()).digest()
 
 
 def _is_arc(table: np.ndarray) -> bool:
@@ -153,12 +165,12 @@ def _positions(
     return axes
 
 
-def _tables(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def _tables(file_a: StoredFile, file_b: StoredFile) -> tuple[np.ndarray, np.ndarray]:
     """Return the samples of bank A and of bank B."""
     tables = []
-    for bank, file in zip("AB", _pair(path), strict=True):
+    for bank, file in zip("AB", (file_a, file_b), strict=True):
         with located(f"the {bank} file"):
-            tables.append(parse_table(read_bytes(file)))
+            tables.append(parse_table(file.read()))
     bank_a, bank_b = tables
     if bank_a.shape != bank_b.shape:
         raise InputError(
@@ -170,19 +182,6 @@ def _tables(path: Path) -> tuple[np.ndarray, np.ndarray]:
             "the A and B files record different deliveries; find the two that belong together"
         )
     return bank_a, bank_b
-
-
-def _pair(path: Path) -> tuple[Path, Path]:
-    wanted = twin_name(path)
-    if wanted is None:
-        raise InputError("a DynaLog's name starts with A or B, for its bank; restore the name")
-    twin = path.with_name(wanted)
-    if not twin.is_file():
-        others = (file for file in path.parent.iterdir() if file.name.lower() == wanted.lower())
-        twin = next(others, twin)
-    if not twin.is_file():
-        raise InputError(f"its {wanted[0]} file is missing; put {wanted} in the same folder")
-    return (path, twin) if wanted[0] == "B" else (twin, path)
 
 
 def parse_table(data: bytes) -> np.ndarray:

@@ -43,6 +43,7 @@ class Track:
         x_jaws: Whether the machine has jaws along the leaves' travel.
         y_jaws: Whether it has jaws across it.
         jitter_mm: How far the set point of an axis that stands still may wander.
+        unsampled_s: The time up to each sample in which the log took no samples, if there is any.
     """
 
     period_s: float
@@ -60,11 +61,20 @@ class Track:
     x_jaws: bool = True
     y_jaws: bool = True
     jitter_mm: float = 0.15
+    unsampled_s: Floats | None = None
 
     @property
     def layout(self) -> AxisLayout:
         """The names of the columns of `expected` and `actual`."""
         return layout_of(self.edges_mm)
+
+    @property
+    def time_s(self) -> Floats:
+        """The time of each sample, from 0."""
+        time_s = np.arange(len(self.mu), dtype=np.float64) * self.period_s
+        if self.unsampled_s is not None:
+            time_s += self.unsampled_s - self.unsampled_s[0]
+        return time_s
 
     def __getitem__(self, samples: slice) -> Self:
         cut: dict[str, Any] = {}
@@ -92,8 +102,3 @@ def from_varian_scale(angle_deg: Floats) -> Floats:
     The same sum turns an IEC angle into Varian's.
     """
     return (180 - angle_deg) % 360
-
-
-def short_turn_deg(turn_deg: Floats) -> Floats:
-    """Return a difference of two angles the short way round, from -180 to 180."""
-    return (turn_deg + 180) % 360 - 180

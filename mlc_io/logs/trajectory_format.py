@@ -52,6 +52,8 @@ class Code(IntEnum):
     MU = 40
     DOSE_SERVO = 41
     CONTROL_POINT = 42
+    CLOCK = 43
+    """The time of day in seconds, from version 5.1."""
     MLC = 50
 
 
@@ -69,11 +71,10 @@ ANGLES = {
 
 
 class MlcModel(NamedTuple):
-    """An MLC's leaf edges for each layer, and the order in which a log lists its layers."""
+    """An MLC's leaf edges for each layer, in the order in which each bank is taken to list them."""
 
     name: str
     edges_mm: tuple[Floats, ...]
-    logged_layers: tuple[int, ...] = (0,)
     has_jaws: bool = True
 
 
@@ -81,8 +82,8 @@ MLC_MODELS = {
     0: MlcModel("Millennium 80", (leaf_edges((40, 10.0)),)),
     2: MlcModel("Millennium 120", (leaf_edges(*MILLENNIUM_120),)),
     3: MlcModel("HD 120", (leaf_edges((14, 5.0), (32, 2.5), (14, 5.0)),)),
-    # A plan lists the layer of 28 pairs first, and a log the layer of 29.
-    6: MlcModel("Halcyon", (leaf_edges((28, 10.0)), leaf_edges((29, 10.0))), (1, 0), False),
+    # No real log was at hand. Two open readers take this order, which is that of a plan too.
+    6: MlcModel("Halcyon", (leaf_edges((28, 10.0)), leaf_edges((29, 10.0))), False),
 }
 
 

@@ -1,6 +1,7 @@
 """Reading Varian trajectory logs, which TrueBeam, Edge, Halcyon and Ethos machines write."""
 
 import struct
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,25 @@ import numpy as np
 from mlc_io.logs import trajectory_format as fmt
 from mlc_io.logs.beams import BeamStart, beams_of
 from mlc_io.logs.meter import cumulative, without_creep
-from mlc_io.logs.track import BeamNeverOnError, Track, from_varian_scale, layout_of, short_turn_deg
+from mlc_io.logs.track import BeamNeverOnError, Track, from_varian_scale, layout_of
 from mlc_io.logs.trajectory_format import ACTUAL, EXPECTED, Code
+from mlc_model.angles import apart_deg, signed_deg
 from mlc_model.arrays import Floats, Ints
 from mlc_model.axes import Axis
 from mlc_model.compiled import kernel
-from mlc_model.delivery import Delivery
+from mlc_model.delivery import Activity, BeamDelivery, Delivery
 from mlc_model.errors import InputError
-from mlc_model.limits import MAX_POSITION_MM
+from mlc_model.limits import MAX_BEAM_TIME_S, MAX_POSITION_MM
 from mlc_model.log_record import CouchErrors, LogFormat, LogRecord
+
+LAYERS_ASSUMED = (
+    "each bank of this Halcyon log is taken to list the 28 leaves of its distal layer and then "
+    "the 29 of its proximal one; its plan would settle that"
+)
+COUCH_ASSUMED = (
+    "this log's scale may give the couch angle as 360 less IEC 61217's; it is taken as it stands, "
+    "and its plan would settle that"
+)
 
 _NEEDED = {Code.COLLIMATOR, Code.GANTRY, Code.MU, Code.DOSE_SERVO, Code.MLC}
 _MOST_IMAGING_MU = 10.0
@@ -25,6 +36,10 @@ _MOST_IMAGING_MU = 10.0
 _COUCH_SHIFTS = (Code.COUCH_VERTICAL, Code.COUCH_LONGITUDINAL, Code.COUCH_LATERAL)
 _COUCH_TILTS = (Code.COUCH_PITCH, Code.COUCH_ROLL)
 _NOTED_COUCH_OFFSET_MM = 2.0
+
+_LEAST_PAUSE_S = 0.2
+"""The clock is a 32-bit float, so by evening its steps are uneven by about 0.01 s."""
+_DAY_S = 86_400
 
 _METER_NOISE_MU = 0.05
 _LARGEST_VALUE = 1e6
@@ -67,7 +82,8 @@ def delivery_from_trajectory_log(data: bytes) -> Delivery:
     ordered_mu = sum(sub_beam.mu for sub_beam in header.sub_beams)
     if header.samples < 2 or np.ptp(_values(samples, Code.MU)[ACTUAL]) < _METER_NOISE_MU:
         raise BeamNeverOnError(ordered_mu)
-    track = _track(samples, header)
+    samples, unsampled_s = _with_pauses(samples, header.period_s)
+    track = _track(samples, header, unsampled_s)
     if track.mu[-1] <= 0:
         raise BeamNeverOnError(ordered_mu)
 
@@ -94,7 +110,51 @@ def delivery_from_trajectory_log(data: bytes) -> Delivery:
             f"the couch stood {offset_mm:.0f} mm from its set point; that is not judged, since "
             "QA beams are given wherever the couch is"
         )
-    return Delivery(beams_of(track, starts), header.period_s, from_log=True, notes=tuple(notes))
+    beams = beams_of(track, starts)
+    notes += _remarks(beams)
+    return Delivery(beams, header.period_s, from_log=True, notes=tuple(notes))
+
+
+def _remarks(beams: Sequence[BeamDelivery]) -> Iterator[str]:
+    """Yield a note on each pause in the clock, and on what had to be assumed."""
+    for beam in beams:
+        steps = beam.timed_steps
+        is_paused = beam.activity[steps] == Activity.INTERRUPTION
+        if paused_s := float(np.diff(beam.time_s)[steps] @ is_paused):
+            which = f"beam {beam.planned.number}" if len(beams) > 1 else "the beam"
+            yield f"the log's clock shows that {which} was paused for {paused_s:.1f} s"
+    if len(beams[0].actual.layers) == 2:
+        yield LAYERS_ASSUMED
+    if any(couch_is_in_doubt(beam) for beam in beams):
+        yield COUCH_ASSUMED
+
+
+def couch_is_in_doubt(beam: BeamDelivery) -> bool:
+    """Tell whether a logged beam's couch angle could be 360 less what it reads, and that differs."""
+    couch_deg = beam.actual.angle_deg(Axis.COUCH)
+    may_be_mirrored = beam.record is not None and beam.record.couch_may_be_mirrored
+    return may_be_mirrored and bool(apart_deg(couch_deg, -couch_deg).max() > 1)
+
+
+def _with_pauses(samples: Samples, period_s: float) -> tuple[Samples, Floats | None]:
+    """Return the samples, and the time up to each in which the log's clock ran on without any.
+
+    The last sample before a pause is repeated at its end, so that the pause is a step of its own.
+    """
+    if Code.CLOCK not in samples:
+        return samples, None
+    with np.errstate(invalid="ignore"):
+        steps_s = np.diff(samples[Code.CLOCK][:, 0, EXPECTED].astype(np.float64)) % _DAY_S
+    # A clock that does not keep time with the samples tells nothing, nor does one that is set back.
+    if not abs(np.median(steps_s) - period_s) < period_s:
+        return samples, None
+    before = np.flatnonzero((steps_s > _LEAST_PAUSE_S + period_s) & (steps_s < MAX_BEAM_TIME_S))
+    if not len(before):
+        return samples, None
+    order = np.insert(np.arange(len(steps_s) + 1), before + 1, before)
+    # The repeated sample stands for one period of the pause.
+    unsampled_s = np.insert(np.zeros(len(steps_s) + 1), before + 1, steps_s[before] - 2 * period_s)
+    return {code: values[order] for code, values in samples.items()}, np.cumsum(unsampled_s)
 
 
 def _header(data: bytes) -> _Header:
@@ -149,7 +209,7 @@ def _values(samples: Samples, code: Code) -> Floats:
     return values
 
 
-def _track(samples: Samples, header: _Header) -> Track:
+def _track(samples: Samples, header: _Header, unsampled_s: Floats | None) -> Track:
     model = fmt.MLC_MODELS.get(header.model)
     leaves = header.widths[Code.MLC] - fmt.CARRIAGES
     if model is None or leaves != layout_of(model.edges_mm).leaf_count:
@@ -158,6 +218,8 @@ def _track(samples: Samples, header: _Header) -> Track:
     if _has(samples, Code.CONTROL_POINT):
         control_point = _values(samples, Code.CONTROL_POINT)[EXPECTED]
     positions, meters = _positions(samples, model, header.scale), _values(samples, Code.MU)
+    withheld = samples[Code.DOSE_SERVO][:, 0, ACTUAL] == fmt.SERVO_HOLD
+    paused = None if unsampled_s is None else np.diff(unsampled_s, prepend=0) > 0
     return Track(
         header.period_s,
         model.edges_mm,
@@ -165,7 +227,9 @@ def _track(samples: Samples, header: _Header) -> Track:
         expected_mu=cumulative(meters[EXPECTED]),
         expected=positions[EXPECTED],
         actual=positions[ACTUAL],
-        withheld=samples[Code.DOSE_SERVO][:, 0, ACTUAL] == fmt.SERVO_HOLD,
+        withheld=withheld if paused is None else withheld | paused,
+        interrupted=paused,
+        unsampled_s=unsampled_s,
         control_point=control_point,
         x_jaws=_has(samples, Code.X1) and _has(samples, Code.X2),
         y_jaws=_has(samples, Code.Y1) and _has(samples, Code.Y2),
@@ -184,8 +248,8 @@ def _positions(samples: Samples, model: fmt.MlcModel, scale: int) -> Floats:
         low_side = 1.0
 
     axes = np.zeros((2, len(leaves_cm), layout.count))
-    banks = [layout.right_bank(k) for k in model.logged_layers]
-    banks += [layout.left_bank(k) for k in model.logged_layers]
+    layers = range(len(model.edges_mm))
+    banks = [layout.right_bank(k) for k in layers] + [layout.left_bank(k) for k in layers]
     mm_per_cm = np.repeat([10.0, 10.0 * low_side], layout.leaf_count // 2)
     if not _copy_leaves(leaves_cm, np.r_[tuple(banks)], mm_per_cm, axes):
         raise InputError(_IMPOSSIBLE_VALUE)
@@ -256,6 +320,7 @@ def _beam_starts(
             imaging=is_image and not later_mu,
             has_couch=_has(samples, Code.COUCH_ROTATION),
             couch=_couch_errors(samples, giving_by_beam[k]),
+            couch_may_be_mirrored=header.scale == fmt.IEC_SCALE,
         )
         first_point = sub_beams[k].control_point + 1 if k else 0
         starts.append(BeamStart(firsts[k] if starts else 0, record, first_point))
@@ -277,7 +342,7 @@ def _couch_errors(samples: Samples, beam_on: Ints) -> CouchErrors | None:
     return CouchErrors(
         offset_mm=float(np.abs(shifts_mm).max()),
         slip_mm=float(np.ptp(shifts_mm, axis=1).max()),
-        tilt_deg=float(np.abs(short_turn_deg(errors(_COUCH_TILTS))).max(initial=0.0)),
+        tilt_deg=float(np.abs(signed_deg(errors(_COUCH_TILTS))).max(initial=0.0)),
     )
 
 

@@ -19,7 +19,7 @@ from mlc_model.plan import Beam, Layer
 _VERSION = 3.0
 _PERIOD_MS = 20
 _PERIOD_S = _PERIOD_MS / 1000
-_SINGLE_AXES: list[Code] = [code for code in Code if code != Code.MLC]
+_SINGLE_AXES: list[Code] = [code for code in Code if code not in (Code.CLOCK, Code.MLC)]
 _COUCH_AT_REST_CM = {
     Code.COUCH_VERTICAL: 100,
     Code.COUCH_LONGITUDINAL: 100,
@@ -200,8 +200,9 @@ def _put_axes(parts: Floats, axes: Floats, model: fmt.MlcModel) -> None:
             parts[:, _column(code)] = _OPEN_JAW_MM / 10 if model.has_jaws else fmt.ABSENT
     for code, position_cm in _COUCH_AT_REST_CM.items():
         parts[:, _column(code)] = position_cm
-    bank_a = np.hstack([axes[:, layout.right_bank(k)] for k in model.logged_layers]) / 10
-    bank_b = np.hstack([axes[:, layout.left_bank(k)] for k in model.logged_layers]) / -10
+    layers = range(len(model.edges_mm))
+    bank_a = np.hstack([axes[:, layout.right_bank(k)] for k in layers]) / 10
+    bank_b = np.hstack([axes[:, layout.left_bank(k)] for k in layers]) / -10
     # A carriage stands at its bank's most withdrawn leaf.
     carriages = [bank.max(axis=1, keepdims=True) for bank in (bank_a, bank_b)]
     parts[:, len(_SINGLE_AXES) :] = np.hstack([*carriages, bank_a, bank_b])

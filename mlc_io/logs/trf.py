@@ -14,7 +14,8 @@ import numpy as np
 
 from mlc_io.logs.beams import BeamStart, beams_of
 from mlc_io.logs.meter import between_counts, cumulative
-from mlc_io.logs.track import BeamNeverOnError, Track, layout_of, leaf_edges, short_turn_deg
+from mlc_io.logs.track import BeamNeverOnError, Track, layout_of, leaf_edges
+from mlc_model.angles import apart_deg
 from mlc_model.arrays import Bools, Floats, runs
 from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.delivery import Delivery
@@ -44,6 +45,8 @@ class _Item(IntEnum):
 
     X1_DIAPHRAGM = 2060
     X2_DIAPHRAGM = 2061
+    Y2_LEAF_GUIDE = 2064
+    Y1_LEAF_GUIDE = 2065
     PULSE_PAUSES = 2200
     GANTRY = 2224
     COLLIMATOR = 2225
@@ -54,6 +57,7 @@ class _Item(IntEnum):
     FIRST_Y1_LEAF = 2460
     DOSE_RATE = 2542
     STATE = 2543
+    FIRST_OF_UNITY = 4004
 
 
 class _Part(IntEnum):
@@ -95,6 +99,7 @@ def is_trf(data: bytes) -> bool:
 def delivery_from_trf(data: bytes) -> Delivery:
     """Return the beams. A new one starts where the MU restart and an angle has changed."""
     contents = _contents(data)
+    _refuse_unity(contents)
     state = contents.column(_Item.STATE)
     tenths = contents.column(_Item.STEP_MU)
     # Past 3276.7 MU, a meter of 16 bits reads as negative.
@@ -132,6 +137,17 @@ def delivery_from_trf(data: bytes) -> Delivery:
     )
     starts = _beam_starts(track, contents, meter, bool(state[-1] == _State.ENDED_ON_FAULT))
     return Delivery(beams_of(track, starts), PERIOD_S, from_log=True)
+
+
+def _refuse_unity(contents: _Contents) -> None:
+    """Refuse the log of an MR-linac. It has 80 pairs too, but no leaf guides, and items of its own."""
+    items = {item for item, _ in contents.columns}
+    has_guides = not items.isdisjoint((_Item.Y1_LEAF_GUIDE, _Item.Y2_LEAF_GUIDE))
+    if not has_guides and max(items) >= _Item.FIRST_OF_UNITY:
+        raise InputError(
+            "this is the log of an Elekta Unity, whose leaves are 7.15 mm wide; only logs of an "
+            "Agility head can be read"
+        )
 
 
 def _pauses(contents: _Contents, mu: Floats, wanted: Bools) -> tuple[Bools, Bools]:
@@ -187,8 +203,8 @@ def _beam_starts(track: Track, contents: _Contents, meter: Floats, fault: bool) 
         resumed = int(np.searchsorted(track.mu, track.mu[restart], "right"))
         between_doses = track.mu[firsts[-1]] < track.mu[restart - 1] and resumed < len(meter)
         if meter[restart] == 0 and between_doses:
-            turn_deg = short_turn_deg(angles[resumed] - angles[restart - 1])
-            if np.abs(turn_deg).max() > _NEW_BEAM_DEG:
+            turn_deg = apart_deg(angles[resumed], angles[restart - 1])
+            if turn_deg.max() > _NEW_BEAM_DEG:
                 firsts.append(int(restart))
 
     record = LogRecord(

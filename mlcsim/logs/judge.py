@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from machine_profiles.machine import Machine
-from mlc_io.logs.dynalog import twin_name
-from mlc_io.logs.formats import delivery_in
+from mlc_io.logs.formats import delivery_of
 from mlc_io.logs.track import BeamNeverOnError
 from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError
+from mlc_model.leaf_names import vendor_names
 from mlc_model.plan import Beam, Leaf
 from mlcsim.logs.finding import LogFile
-from mlcsim.logs.rows import BeamRow, Status, beam_figures
+from mlcsim.logs.rows import NO_PLAN_FAILURE, BeamRow, Status, beam_figures
 from verifier.criteria import Criteria
 from verifier.logs.leaf_health import ErrorByGantry, LeafHealth, error_by_gantry, leaf_health
 from verifier.logs.plan_library import PlanFile, find_plan, plan_and_machine
@@ -29,7 +29,7 @@ from verifier.logs.resumption import Portion, joined, portion_of
 from verifier.report import BeamReport
 from verifier.verification import verify
 
-_NO_PLAN = "none of the plans has this log's leaf and jaw positions"
+_NARROW_FIELD = "a field this narrow is judged by its leaf positions, and not by its fluence"
 
 
 class JudgedBeam(NamedTuple):
@@ -45,6 +45,8 @@ class JudgedBeam(NamedTuple):
     by_gantry: ErrorByGantry | None = None
     portion: Portion | None = None
     fingerprint: bytes = b""
+    vendor_names: tuple[str, ...] = ()
+    machine: str = ""
 
 
 class Resumption(NamedTuple):
@@ -96,13 +98,14 @@ class Judge:
         return self.lost_log(first_file, error)[0].row
 
     def _join_and_judge(self, resumption: Resumption) -> BeamRow:
-        logs = [delivery_in(file.path) for file, _ in resumption.parts]
+        logs = [delivery_of(file.stored) for file, _ in resumption.parts]
         plan, _ = plan_and_machine(resumption.plan.path, format_of(logs[0]))
-        parts = [
-            match_beams(log, plan)[index].delivery
+        matches = [
+            match_beams(log, plan)[index]
             for log, (_, index) in zip(logs, resumption.parts, strict=True)
         ]
-        notes = dict.fromkeys(note for log in logs for note in notes_with_plan(log))
+        parts = [match.delivery for match in matches]
+        notes = dict.fromkeys(note for log in logs for note in notes_with_plan(log, matches))
         if len(parts) > 1:
             *earlier, last = (f"{part.actual.total_mu:.1f}" for part in parts)
             story = f"interrupted and resumed: {', '.join(earlier)} and {last} MU are added up"
@@ -115,7 +118,7 @@ class Judge:
 
     def _read_and_judge(self, file: LogFile) -> list[JudgedBeam]:
         try:
-            log = delivery_in(file.path)
+            log = delivery_of(file.stored)
         except BeamNeverOnError as error:
             return [self._unjudged(file, Status.FAILED, str(error))] if error.ordered_mu else []
         except InputError as error:
@@ -134,7 +137,7 @@ class Judge:
         if found is None:
             return [_without_plan(beam) for beam in self._by_set_points(file, log)]
         plan, matches = found
-        log = replace(log, notes=tuple(notes_with_plan(log)))
+        log = replace(log, notes=tuple(notes_with_plan(log, matches)))
         judged = self._with_plan(file, log, [match.delivery for match in matches], plan)
         return [
             beam._replace(
@@ -154,8 +157,9 @@ class Judge:
     def _with_plan(
         self, file: LogFile, log: Delivery, beams: list[BeamDelivery], plan: PlanFile
     ) -> list[JudgedBeam]:
-        machine = self.machine or plan_and_machine(plan.path, format_of(log))[1]
-        log = replace(log, beams=tuple(beams), machine=machine, absolute_mu=True)
+        planned, own_machine = plan_and_machine(plan.path, format_of(log))
+        machine = self.machine or own_machine
+        log = replace(log, beams=tuple(beams), machine=machine, absolute_mu=True, plan=planned)
         report = verify(log, None, self.criteria)
         return [self._judged(file, log, beam, plan) for beam in report.beams]
 
@@ -170,26 +174,31 @@ class Judge:
             logged_at=record.logged_at or file.time,
             format=record.format.value,
             plan=plan.number if plan else None,
-            notes=log.notes,
-            file=str(file.path) if self.names else None,
+            notes=(*log.notes, _NARROW_FIELD) if beam.tracking.is_narrow_field else log.notes,
+            file=str(file.stored.file) if self.names else None,
             plan_file=str(plan.path) if plan and self.names else None,
             **beam_figures(beam, log.absolute_mu),
         )
         leaves = tuple(map(delivery.actual.leaf_at, range(delivery.actual.leaf_count)))
-        health, by_gantry = leaf_health(delivery, errors), error_by_gantry(delivery, errors)
-        fingerprint = _fingerprint(delivery.actual)
-        return JudgedBeam(row, _mlc_name(delivery), leaves, health, by_gantry, None, fingerprint)
+        return JudgedBeam(
+            row,
+            _mlc_name(delivery),
+            leaves,
+            leaf_health(delivery, errors),
+            error_by_gantry(delivery, errors),
+            fingerprint=_fingerprint(delivery.actual),
+            vendor_names=vendor_names(delivery.actual, delivery.maker),
+            machine=log.machine.name if isinstance(log.machine, Machine) else "",
+        )
 
     def _unjudged(self, file: LogFile, status: Status, reason: str) -> JudgedBeam:
-        if not self.names and (twin := twin_name(file.path)):
-            reason = reason.replace(f"put {twin} in", "put it in")
-        path = str(file.path) if self.names else None
+        path = str(file.stored.file) if self.names else None
         return JudgedBeam(BeamRow(file.number, status, file.time, failures=(reason,), file=path))
 
 
 def _without_plan(beam: JudgedBeam) -> JudgedBeam:
     status = Status.NO_PLAN if beam.row.passed else beam.row.status
-    failures = (*beam.row.failures, _NO_PLAN)
+    failures = (*beam.row.failures, NO_PLAN_FAILURE)
     return beam._replace(row=replace(beam.row, status=status, failures=failures))
 
 

@@ -1,42 +1,37 @@
 """Reviewing many logs at once: a verdict for each beam, and the state of the leaves over time."""
 
 import os
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from machine_profiles.lookup import MachineLike, load_machine
 from mlc_io.csv_table import write_table
 from mlc_io.files import PathLike
+from mlc_io.logs.formats import LOG_SUFFIXES
+from mlc_io.logs.stored import archives_kept_open, files_in
+from mlc_model.arguments import checked_whole
 from mlc_model.errors import InputError, located
-from mlc_model.plan import Leaf
-from mlcsim.logs.finding import LOG_SUFFIXES, LogFile, files_in, find_logs
-from mlcsim.logs.judge import Judge, JudgedBeam, Resumption
-from mlcsim.logs.rows import COLUMNS, NAME_COLUMNS, BeamRow, Status
+from mlcsim.logs.drifts import beam_drifts
+from mlcsim.logs.finding import LogFile, find_logs
+from mlcsim.logs.judge import Judge, Resumption
+from mlcsim.logs.result import FractionLogs, ReviewResult
+from mlcsim.logs.rows import COLUMNS, NAME_COLUMNS, BeamRow
+from mlcsim.logs.tally import Tally, in_time
+from mlcsim.reports.log_wording import summary
 from mlcsim.workers.pool import in_parallel
 from verifier.criteria import Criteria
-from verifier.logs.fractions import uneven_fractions
-from verifier.logs.leaf_health import ErrorByGantry
-from verifier.logs.leaf_trends import (
-    BeamHealth,
-    LeafFinding,
-    MlcHistory,
-    bank_drifts,
-    leaf_findings,
-)
-from verifier.logs.plan_library import PlanFile, outlines_in, plan_and_machine
-from verifier.logs.resumption import Portion, resumed_beams
+from verifier.logs.fractions import single_fractions, uneven_fractions
+from verifier.logs.leaf_trends import bank_drifts, leaf_findings
+from verifier.logs.plan_library import PlanFile, plan_and_machine, plan_file
+from verifier.logs.resumption import resumed_beams
 
-REVIEW_VERSION = 1
 _DECIMALS = 4
 _MOST_LISTED = 10
 
 
-@dataclass(frozen=True, eq=False)
-class LogReview:
+class LogReview(ReviewResult):
     """The result of `review_logs`.
 
     Attributes:
@@ -49,41 +44,14 @@ class LogReview:
         criteria: The criteria that were applied.
         notes: What else the reader should know.
         has_names: Whether the rows hold the names of files.
+        machines: The names of the profiles that were used.
+        plans: The plans that some log matched, or None if no plans were given.
+        fractions: The logs of each fraction of those plans.
+        warnings: Errors of the MU or the gantry that are getting worse, and doubtful criteria.
     """
 
-    rows: tuple[BeamRow, ...]
-    logs: int
-    imaging_logs: int
-    findings: tuple[LeafFinding, ...]
-    histories: tuple[MlcHistory, ...]
-    criteria: Criteria
-    notes: tuple[str, ...]
-    has_names: bool
-
-    @property
-    def passed(self) -> bool:
-        """Whether there is a treatment beam, every log could be judged, and every beam passed."""
-        return bool(self.rows) and all(row.passed for row in self.rows)
-
-    @property
-    def counts(self) -> dict[str, int]:
-        """The number of rows with each status."""
-        counted = Counter(row.status for row in self.rows)
-        return {status.value: counted[status] for status in Status}
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the review as JSON values, as the command line prints it."""
-        return {
-            "format_version": REVIEW_VERSION,
-            "passed": self.passed,
-            "logs": self.logs,
-            "imaging_logs": self.imaging_logs,
-            "counts": self.counts,
-            "leaf_findings": [finding.to_dict() for finding in self.findings],
-            "notes": list(self.notes),
-            "criteria": {key: None if v == float("inf") else v for key, v in self.criteria},
-            "beams": [row.to_dict() for row in self.rows],
-        }
+    def __repr__(self) -> str:
+        return "\n".join(summary(self))
 
     def write_csv(self, path: PathLike) -> None:
         """Write the rows as a table, whole or not at all; InputError if that cannot be done."""
@@ -92,6 +60,7 @@ class LogReview:
 
     def write_report(self, path: PathLike) -> None:
         """Write a self-contained HTML page, whole or not at all; InputError if that cannot be done."""
+        # Matplotlib is slow to import.
         from mlcsim.reports.log_review import write_log_review
 
         write_log_review(self, path)
@@ -99,7 +68,7 @@ class LogReview:
 
 def review_logs(
     logs: PathLike | Iterable[PathLike],
-    plans: PathLike | None = None,
+    plans: PathLike | Iterable[PathLike] | None = None,
     machine: MachineLike | None = None,
     criteria: Criteria | Mapping[str, Any] | None = None,
     *,
@@ -111,9 +80,9 @@ def review_logs(
     Imaging logs are counted and skipped. A damaged file gets a row of its own, and the rest go on.
 
     Args:
-        logs: Log files, or folders, which are searched with their subfolders for .bin, .dlg and
-            .trf files. Give the logs of one machine, since Varian's do not say whose they are.
-        plans: A plan file, or a folder of them. Each log is then judged against its plan, a beam
+        logs: Log files, or folders or zip archives, which are searched throughout for .bin, .dlg
+            and .trf files. Give the logs of one machine, since Varian's do not say whose they are.
+        plans: Plan files, or folders of them. Each log is then judged against its plan, a beam
             that was interrupted and resumed is added up, and a log with no plan does not pass.
         machine: The profile through whose leaves fluence is taken. By default it is the one that
             fits each plan; with no plans, the leaves are opaque.
@@ -127,32 +96,24 @@ def review_logs(
     if not isinstance(criteria, Criteria):
         with located("criteria"):
             criteria = Criteria.parse(criteria or {})
-    if workers is not None and (not isinstance(workers, int) or workers < 1):
-        raise InputError(f"workers is {workers!r}; give a whole number of 1 or more")
-    files = find_logs([logs] if isinstance(logs, str | os.PathLike) else list(logs))
-    library, notes = (None, []) if plans is None else _plans_in(Path(plans), workers)
+    if workers is not None:
+        workers = checked_whole(workers, "workers", 1, lenient=True)
     linac = None if machine is None else load_machine(machine)
-    judge = Judge(criteria, linac, library, names)
-
-    tally = _Tally()
-    try:
+    with files_kept_open():
+        files = find_logs(_paths(logs, "logs"))
+        library, notes = (None, []) if plans is None else _plans_in(_paths(plans, "plans"), workers)
+        judge, tally = Judge(criteria, linac, library, names), Tally()
         for beams in in_parallel(judge.judge_log, files, workers, judge.lost_log):
             tally.add(beams)
         rows = _with_resumed_beams(tally, judge, files, workers) if library else tally.rows
-    finally:
-        # The files may have changed by the next review.
-        plan_and_machine.cache_clear()
+    rows = sorted(rows, key=lambda row: in_time(row.logged_at, row.log))
     histories = tally.histories()
     notes += [drift for history in histories for drift in bank_drifts(history)]
-    if library:
-        notes += _first_few(list(uneven_fractions(tally.portions_in_time(), library)))
-    if tally.copies:
-        copies = [f"log {copy} of log {original}" for copy, original in tally.copies.items()]
-        notes.append(f"some logs are copies, and add no dose: {', '.join(_first_few(copies))}")
-    if any(row.logged_at is None for row in rows if row.beam) and len(files) > 1:
-        notes.append("logs with no date are taken in the order of their names")
+    notes += _notes_on_files(tally, library, rows, len(files))
+    drifts = [drift for history in histories for drift in beam_drifts(history, rows)]
+    matched = {row.plan for row in rows}
     return LogReview(
-        rows=tuple(sorted(rows, key=lambda row: _in_time(row.logged_at, row.log))),
+        rows=tuple(rows),
         logs=len(files),
         imaging_logs=tally.imaging_logs,
         findings=tuple(finding for each in histories for finding in leaf_findings(each)),
@@ -160,91 +121,67 @@ def review_logs(
         criteria=criteria,
         notes=tuple(notes),
         has_names=names,
+        machines=tuple(tally.machines),
+        plans=tuple(plan for plan in library if plan.number in matched) if library else None,
+        fractions=tuple(_fraction_logs(tally, library or [], files)),
+        warnings=(*criteria.warnings, *drifts),
     )
 
 
-class _Tally:
-    """What is kept of each log, which is a few kilobytes a beam and none of its samples."""
+@contextmanager
+def files_kept_open() -> Iterator[None]:
+    """Keep archives and plans in memory for the work inside only, since their files may change."""
+    with archives_kept_open():
+        try:
+            yield
+        finally:
+            plan_and_machine.cache_clear()
 
-    def __init__(self) -> None:
-        self.imaging_logs = 0
-        self.rows: list[BeamRow] = []
-        self.portions: dict[Portion, BeamRow] = {}
-        self.copies: dict[int, int] = {}
-        """For each log that repeats the samples and the time of an earlier one, that one's number."""
-        self._originals: dict[tuple[object, ...], int] = {}
-        self._beams: dict[str, list[BeamHealth]] = defaultdict(list)
-        self._leaves: dict[str, tuple[Leaf, ...]] = {}
-        self._by_gantry: dict[str, ErrorByGantry] = {}
 
-    def add(self, beams: list[JudgedBeam]) -> None:
-        if not beams:
-            self.imaging_logs += 1
-        elif all(beam.fingerprint for beam in beams):
-            first = beams[0].row
-            content = (first.logged_at, *(beam.fingerprint for beam in beams))
-            if self._originals.setdefault(content, first.log) != first.log:
-                self.copies[first.log] = self._originals[content]
-        for row, mlc, leaves, health, by_gantry, portion, _ in beams:
-            self.rows.append(row)
-            if portion:
-                self.portions[portion] = row
-            if mlc and health and by_gantry:
-                self._beams[mlc].append(BeamHealth(row.log, row.logged_at, health))
-                self._leaves[mlc] = leaves
-                earlier = self._by_gantry.get(mlc)
-                self._by_gantry[mlc] = earlier.plus(by_gantry) if earlier else by_gantry
+def _paths(given: PathLike | Iterable[PathLike], name: str) -> list[Path]:
+    is_one = isinstance(given, str | bytes | os.PathLike) or not isinstance(given, Iterable)
+    paths: list[Any] = [given] if is_one else list(given)  # type: ignore[arg-type]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(f"{name} must be the path of a file or folder, or a list of such paths")
+    return [Path(path) for path in paths]
 
-    def portions_in_time(self) -> list[Portion]:
-        """Return the portions of all logs but the copies."""
-        originals = (portion for portion in self.portions if portion.log not in self.copies)
-        return sorted(originals, key=lambda portion: _in_time(portion.time, portion.log))
 
-    def histories(self) -> tuple[MlcHistory, ...]:
-        return tuple(
-            MlcHistory(
-                mlc,
-                self._leaves[mlc],
-                sorted(beams, key=lambda beam: _in_time(beam.time, beam.log)),
-                self._by_gantry[mlc],
-            )
-            for mlc, beams in self._beams.items()
+def _plans_in(paths: list[Path], workers: int | None) -> tuple[list[PlanFile], list[str]]:
+    """Return the plans in some files or folders, and a note of the other files."""
+    by_identity: dict[str, Path] = {}
+    for path in paths:
+        with located(path):
+            if not os.path.exists(path):
+                raise InputError("there is no such file or folder; check the path")
+            for file in files_in(path):
+                if file.suffix.lower() not in LOG_SUFFIXES:
+                    by_identity.setdefault(os.path.realpath(file), file)
+    files = list(by_identity.values())
+    found = in_parallel(plan_file, files, workers, lambda *_: None, progress=False)
+    read = [plan for plan in found if plan]
+    originals = [plan for plan in read if not plan.delivered]
+    plans = [plan._replace(number=number) for number, plan in enumerate(originals, 1)]
+    if read and not plans:
+        raise InputError(
+            "only delivered plans were given; give the plans that were to be delivered"
         )
-
-
-def _first_few(texts: list[str]) -> list[str]:
-    if len(texts) <= _MOST_LISTED:
-        return texts
-    return [*texts[:_MOST_LISTED], f"and {len(texts) - _MOST_LISTED} more like these"]
-
-
-def _in_time(time: datetime | None, log: int) -> tuple[datetime, int]:
-    """Return a key that sorts by time, with the undated last and in the order of their names."""
-    return time or datetime.max, log
-
-
-def _plans_in(path: Path, workers: int | None) -> tuple[list[PlanFile], list[str]]:
-    """Return the plans in a file or folder, and a note of the other files."""
-    if not path.exists():
-        raise InputError(f"{path}: there is no such file or folder; check the path")
-    files = [file for file in files_in(path) if file.suffix.lower() not in LOG_SUFFIXES]
-    plans: list[PlanFile] = []
-    found = in_parallel(outlines_in, files, workers, lambda *_: (), progress=False)
-    for file, outlines in zip(files, found, strict=True):
-        if outlines:
-            plans.append(PlanFile(len(plans) + 1, file, outlines))
     if not plans:
         raise InputError(
-            f"{path}: no plan can be read here; 'mlcsim verify' on a file tells what is wrong with it"
+            f"{', '.join(map(str, paths))}: no plan can be read here; 'mlcsim verify' on a file "
+            "tells what is wrong with it"
         )
     notes = []
-    if len(plans) < len(files):
-        notes.append(f"files among the plans that cannot be read as one: {len(files) - len(plans)}")
+    if len(read) < len(files):
+        notes.append(f"files among the plans that cannot be read as one: {len(files) - len(read)}")
+    if len(plans) < len(read):
+        notes.append(
+            f"delivered plans among the plans, which are not used: {len(read) - len(plans)}"
+        )
     return plans, notes
 
 
 def _with_resumed_beams(
-    tally: _Tally, judge: Judge, files: Sequence[LogFile], workers: int | None
+    tally: Tally, judge: Judge, files: Sequence[LogFile], workers: int | None
 ) -> list[BeamRow]:
     """Return the rows, with one in place of those that are parts of the same delivery."""
     assert judge.plans is not None
@@ -265,6 +202,32 @@ def _with_resumed_beams(
             replaced[id(row)] = None
     rows = (replaced.get(id(row), row) for row in tally.rows)
     return [row for row in rows if row is not None]
+
+
+def _notes_on_files(
+    tally: Tally, library: list[PlanFile] | None, rows: list[BeamRow], logs: int
+) -> Iterator[str]:
+    if library:
+        yield from _first_few(list(uneven_fractions(tally.portions_in_time(), library)))
+    if tally.copies:
+        copies = [f"log {copy} of log {original}" for copy, original in tally.copies.items()]
+        yield f"some logs are copies, and add no dose: {', '.join(_first_few(copies))}"
+    if any(row.logged_at is None for row in rows if row.beam) and logs > 1:
+        yield "logs with no date are taken in the order of their names"
+
+
+def _fraction_logs(
+    tally: Tally, library: list[PlanFile], files: list[LogFile]
+) -> Iterator[FractionLogs]:
+    for portions in single_fractions(tally.portions_in_time()):
+        numbers = dict.fromkeys(portion.log for portion in portions)
+        yield FractionLogs(library[portions[0].plan - 1], tuple(files[k - 1] for k in numbers))
+
+
+def _first_few(texts: list[str]) -> list[str]:
+    if len(texts) <= _MOST_LISTED:
+        return texts
+    return [*texts[:_MOST_LISTED], f"and {len(texts) - _MOST_LISTED} more like these"]
 
 
 def _cell(value: Any) -> Any:

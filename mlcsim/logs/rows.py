@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mlc_model.angles import wrapped_deg
+from mlc_model.leaf_names import vendor_name
+from mlc_model.log_record import LogFormat
 from verifier.report import BeamReport
 from verifier.tracking.axes import FIGURES as TRACKING_FIGURES
 
@@ -21,6 +24,7 @@ _REPORT_FIGURES = (
     "max_leaf_error_mm",
 )
 NAME_COLUMNS = ("file", "plan_file")
+NO_PLAN_FAILURE = "none of the plans has this log's leaf and jaw positions"
 
 
 class Status(StrEnum):
@@ -41,7 +45,8 @@ class BeamRow:
 
     `log` and `plan` are numbers, which count the files from 1 in the order of their paths. `file`
     and `plan_file` are None unless names were asked for. `resumed_in` lists the later logs that
-    hold the rest of an interrupted beam. A figure that the log cannot give is None.
+    hold the rest of an interrupted beam. `gantry_turn_deg` is positive for a clockwise arc. A
+    figure that the log cannot give is None.
     """
 
     log: int
@@ -81,11 +86,21 @@ class BeamRow:
     notes: tuple[str, ...] = ()
     file: str | None = None
     plan_file: str | None = None
+    max_set_point_offset_mm: float | None = None
+    gantry_turn_deg: float | None = None
+    worst_leaf_vendor_name: str | None = None
 
     @property
     def passed(self) -> bool:
         """Whether the beam was judged, and met every criterion."""
         return self.status == Status.PASSED
+
+    @property
+    def mu_error_percent(self) -> float | None:
+        """The MU given less those ordered. A DynaLog has no meter, only shares of its own beam."""
+        if self.missing_percent is None or self.format == LogFormat.DYNALOG:
+            return None
+        return -self.missing_percent
 
     @property
     def label(self) -> str:
@@ -125,7 +140,10 @@ def beam_figures(beam: BeamReport, absolute_mu: bool) -> dict[str, Any]:
     }
     if delivery.record and delivery.record.has_couch:
         angles["couch_deg"] = expected.couch_deg
-    figures |= {name: round(float(angle) % 360, 1) % 360 for name, angle in angles.items()}
+    figures |= {name: wrapped_deg(float(angle), 1) for name, angle in angles.items()}
+    figures["gantry_turn_deg"] = round(
+        float(angles["gantry_stop_deg"] - angles["gantry_start_deg"]), 1
+    )
 
     by_leaf = tracking.leaves.rms_by_leaf
     worst = int(np.argmax(by_leaf))
@@ -133,6 +151,7 @@ def beam_figures(beam: BeamReport, absolute_mu: bool) -> dict[str, Any]:
         "status": Status.PASSED if beam.passed else Status.FAILED,
         "beam": beam.number,
         "worst_leaf": str(delivery.actual.leaf_at(worst)),
+        "worst_leaf_vendor_name": vendor_name(delivery.actual, worst, delivery.maker) or None,
         "worst_leaf_rms_mm": float(by_leaf[worst]),
         "failures": (
             *beam.failures,

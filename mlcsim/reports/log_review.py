@@ -1,6 +1,7 @@
 """The HTML report of a folder of logs."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,18 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mlc_io.files import PathLike, write_whole
 from mlc_model.arrays import Floats
-from mlcsim.logs.review import LogReview
+from mlcsim.logs.drifts import TRENDS, rows_of
+from mlcsim.logs.result import ReviewResult
+from mlcsim.logs.rows import BeamRow, Status
 from mlcsim.reports import log_wording
+from mlcsim.reports.filing import filing
 from mlcsim.reports.page import embedded, new_figure, plot_style, render
 from verifier.logs.leaf_health import SECTOR_DEG, SECTORS, Measure, median_of_known
-from verifier.logs.leaf_trends import HOLDS, LEAST_BEAMS, BeamHealth, LeafFinding, MlcHistory
+from verifier.logs.leaf_trends import HOLDS, LeafFinding, MlcHistory
+from verifier.logs.steady_rise import LEAST_BEAMS
 
 _MOST_COLUMNS = 60
 _MOST_FINDINGS_DRAWN = 6
-_MOST_ROWS_SHOWN = 200
 _COLOURS = "YlGnBu"
 _BANK_COLOURS = {"left": "#2166ac", "right": "#d6801f"}
 _BANK_MARKERS = {(1, "left"): "o", (1, "right"): "+", (2, "left"): "s", (2, "right"): "x"}
@@ -31,40 +35,49 @@ class _Section(NamedTuple):
 
     history: MlcHistory
     findings: list[LeafFinding]
+    beams: str | None
     trends: str | None
     neighbours: str | None
     errors: str
 
 
-def write_log_review(review: LogReview, path: PathLike) -> None:
-    """Write a page with what did not pass, the leaves to check, and error by leaf, time and angle."""
-    sections = []
-    for history in review.histories:
-        findings = [finding for finding in review.findings if finding.mlc == history.name]
-        measured = [finding for finding in findings if finding.measure != HOLDS]
-        trends = embedded(_plot_trends(history, measured)) if measured else None
-        enough = len(history.beams) >= LEAST_BEAMS
-        neighbours = embedded(_plot_neighbours(history, findings)) if enough else None
-        errors = embedded(_plot_errors(history))
-        sections.append(_Section(history, findings, trends, neighbours, errors))
+def write_log_review(review: ReviewResult, path: PathLike) -> None:
+    """Write a page with what did not pass, the trends, the leaves to check, and every beam."""
+    plans = review.plans or ()
+    only = plans[0] if len(plans) == 1 else None
+    facts = filing(
+        plan_label=only.label if only else "",
+        plan_uid=only.uid if only else "",
+        machines=review.machines,
+        recorded=[row.logged_at for row in review.rows],
+    )
+    if energies := dict.fromkeys(energy for plan in plans for energy in plan.energies):
+        facts.append(("Energy", ", ".join(energies)))
     page = render(
         "log_review.html",
         title=log_wording.title(review),
+        filing=facts,
         review=review,
-        headline=list(log_wording.headline(review)),
-        not_passed=[row for row in review.rows if not row.passed],
-        noted=[row for row in review.rows if row.passed and _is_unusual(row.notes)],
-        most_rows=_MOST_ROWS_SHOWN,
-        sections=sections,
+        words=log_wording,
+        not_passed=[row for row in review.rows if log_wording.own_failures(row)],
+        sections=[_section(review, history) for history in review.histories],
         least_beams=LEAST_BEAMS,
-        counted=log_wording.counted,
     )
     write_whole(path, page)
 
 
-def _is_unusual(notes: Sequence[str]) -> bool:
-    """Tell whether notes say more than what holds for every DynaLog."""
-    return any("DynaLog" not in note and "Millennium" not in note for note in notes)
+def _section(review: ReviewResult, history: MlcHistory) -> _Section:
+    findings = [finding for finding in review.findings if finding.mlc == history.name]
+    measured = [finding for finding in findings if finding.measure != HOLDS]
+    rows, enough = rows_of(history, review.rows), len(history.beams) >= LEAST_BEAMS
+    return _Section(
+        history,
+        findings,
+        beams=embedded(_plot_beams(rows)) if len(rows) > 1 else None,
+        trends=embedded(_plot_trends(history, measured)) if measured else None,
+        neighbours=embedded(_plot_neighbours(history, findings)) if enough else None,
+        errors=embedded(_plot_errors(history)),
+    )
 
 
 def _banks(history: MlcHistory) -> dict[tuple[int, str], list[int]]:
@@ -75,25 +88,50 @@ def _banks(history: MlcHistory) -> dict[tuple[int, str], list[int]]:
     return banks
 
 
-def _bank_name(layer: int, side: str, history: MlcHistory) -> str:
-    two_layers = history.leaves[-1].layer > 1
-    return f"{side} bank of layer {layer}" if two_layers else f"{side} bank"
-
-
-def _label_beams(axes: Axes, beams: Sequence[BeamHealth]) -> None:
+def _label_beams(axes: Axes, beams: Sequence[tuple[int, datetime | None]], most: int = 6) -> None:
     """Label an axis that counts the beams in order with their dates, or else their logs' numbers."""
-    times = [beam.time for beam in beams if beam.time]
+    times = [time for _, time in beams if time]
     dated = len(times) == len(beams)
     form = "%H:%M" if dated and times[0].date() == times[-1].date() else "%d %b"
 
     def label(place: float, _: int) -> str:
         if not 0 <= place < len(beams):
             return ""
-        return f"{times[int(place)]:{form}}" if dated else str(beams[int(place)].log)
+        return f"{times[int(place)]:{form}}" if dated else str(beams[int(place)][0])
 
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter(FuncFormatter(label))
     axes.set_xlabel("beams in order of time" if dated else "beams in order, by log number")
+
+
+def _logs_and_times(history: MlcHistory) -> list[tuple[int, datetime | None]]:
+    return [(beam.log, beam.time) for beam in history.beams]
+
+
+@plot_style
+def _plot_beams(rows: Sequence[BeamRow]) -> Figure:
+    """Draw the errors of the leaves, the MU and the gantry, beam by beam, with failures marked."""
+    failed = np.array([row.status == Status.FAILED for row in rows])
+    places = np.arange(len(rows))
+    figure = new_figure(2.6)
+    for axes, trend in zip(figure.subplots(1, len(TRENDS)), TRENDS, strict=True):
+        values = trend.values(rows)
+        axes.set(title=f"{trend.words[0].upper()}{trend.words[1:]} ({trend.unit})")
+        if np.isnan(values).all():
+            axes.text(0.5, 0.5, "these logs cannot show it", transform=axes.transAxes, ha="center")
+            axes.set_axis_off()
+            continue
+        axes.plot(places[~failed], values[~failed], ".", ms=5, color=_BANK_COLOURS["left"])
+        if failed.any():
+            axes.plot(places[failed], values[failed], "x", ms=5, color=_ALERT, label="failed beam")
+            axes.legend(loc="best")
+        # Without a least range, the rounding of a healthy log would fill the plot.
+        least = trend.least_drift or 0.05
+        is_signed = trend.column == "mu_error_percent"
+        axes.update_datalim([(0, -least if is_signed else 0), (0, least)])
+        axes.axhline(0, color="#d5dae0", zorder=0)
+        _label_beams(axes, [(row.log, row.logged_at) for row in rows], most=4)
+    return figure
 
 
 @plot_style
@@ -115,7 +153,7 @@ def _plot_errors(history: MlcHistory) -> Figure:
     grid = figure.subplots(len(banks), 2, sharex="col", sharey="row", width_ratios=(2, 1))
     for (left, right), (bank, columns) in zip(grid, banks.items(), strict=True):
         pair_edges = np.arange(len(columns) + 1) + 0.5
-        name = _bank_name(*bank, history).capitalize()
+        name = "The " + history.bank_name(*bank)
         left.pcolormesh(time_edges, pair_edges, over_time[:, columns].T, cmap=_COLOURS, norm=scale)
         mesh = right.pcolormesh(
             angle_edges, pair_edges, by_angle[:, columns].T, cmap=_COLOURS, norm=scale
@@ -123,7 +161,7 @@ def _plot_errors(history: MlcHistory) -> Figure:
         left.set(title=f"{name}, over time", ylabel="leaf")
         right.set(title=f"{name}, by gantry angle", facecolor="#e4e8ec")
     over_time_axes, by_angle_axes = grid[-1]
-    _label_beams(over_time_axes, history.beams)
+    _label_beams(over_time_axes, _logs_and_times(history))
     by_angle_axes.set(xlabel="gantry (degrees)", xticks=range(0, 360, 90))
     figure.colorbar(mesh, ax=grid, label="RMS error (mm)", shrink=0.6)
     return figure
@@ -143,7 +181,7 @@ def _plot_neighbours(history: MlcHistory, findings: list[LeafFinding]) -> Figure
                 ms=4.5,
                 mfc="none",
                 color=_BANK_COLOURS[side],
-                label=_bank_name(layer, side, history),
+                label=history.bank_name(layer, side),
             )
         for finding in findings:
             if finding.measure == measure.name.lower():
@@ -178,7 +216,7 @@ def _plot_trends(history: MlcHistory, findings: list[LeafFinding]) -> Figure:
         threshold = np.copysign(finding.threshold, finding.recent)
         axes.axhline(threshold, color=_ALERT, ls="--", lw=1, label="stands out beyond this")
         axes.axhline(0, color="#d5dae0", zorder=0)
-        axes.set(title=str(finding.leaf), ylabel=f"extra {finding.measure} ({finding.unit})")
-        _label_beams(axes, history.beams)
+        axes.set(title=finding.leaf_name, ylabel=f"extra {finding.measure} ({finding.unit})")
+        _label_beams(axes, _logs_and_times(history))
         axes.legend()
     return figure

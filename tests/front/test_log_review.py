@@ -194,7 +194,7 @@ def test_a_leaf_that_is_wearing_out_is_named_before_any_beam_fails(deliveries, t
     assert (finding.stands_out, finding.getting_worse) == (True, True)
     assert finding.recent == pytest.approx(18, abs=2)
     review.write_report(tmp_path / "month.html")
-    assert "right leaf 27: its lag" in (tmp_path / "month.html").read_text()
+    assert "right leaf 27 (A27): its lag" in (tmp_path / "month.html").read_text()
 
 
 def test_no_leaf_is_named_in_a_healthy_month(deliveries, tmp_path):
@@ -278,7 +278,7 @@ def test_a_whole_bank_that_drifts_is_named(tmp_path):
         trajectory_log(tmp_path / f"{k}.bin", **sweep(), errors={"left": 0.02 * k})
     review = review_logs(tmp_path, workers=1)
     (drift,) = (note for note in review.notes if "bank" in note)
-    assert "the whole left bank is getting worse" in drift
+    assert "the whole left bank (B) is getting worse" in drift
     assert review.findings == ()
 
 

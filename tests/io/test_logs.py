@@ -83,8 +83,8 @@ def test_a_halcyon_log_has_two_layers_and_no_jaws(tmp_path):
     path = trajectory_log(tmp_path / "x.bin", sweep()["mu"], -20, right, model=6, jaws=None)
     log = mlcsim.read_log(path)
     lower, upper = log.beams[0].actual.layers
-    assert upper.right_mm[0] == pytest.approx(np.arange(29))
-    assert lower.right_mm[0] == pytest.approx(np.arange(29, 57))
+    assert lower.right_mm[0] == pytest.approx(np.arange(28))
+    assert upper.right_mm[0] == pytest.approx(np.arange(28, 57))
     assert (lower.edges_mm[0], upper.edges_mm[0]) == (-140, -145)
     assert log.beams[0].actual.x_jaws_mm is None
     assert mlcsim.verify(log).passed

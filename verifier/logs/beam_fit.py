@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mlc_io.logs.meter import between_counts
-from mlc_io.logs.track import short_turn_deg
+from mlc_model.angles import apart_deg, signed_deg
 from mlc_model.arrays import Floats, runs
 from mlc_model.axes import Axis
 from mlc_model.delivery import BeamDelivery
 from mlc_model.limits import MAX_POSITION_MM
+from mlc_model.openings import pair_openings
 from mlc_model.plan import Beam
 
 MOST_MISMATCH_MM = 3.0
@@ -25,7 +26,7 @@ _GANTRY_SLACK_DEG = 0.5
 """A Clinac keeps its gantry this close to the plan's MU, so a shorter turn tells nothing."""
 
 
-class Fit(NamedTuple):
+class BeamFit(NamedTuple):
     """A logged beam held against a planned one.
 
     Attributes:
@@ -88,7 +89,7 @@ def _mu_by_angle(arc: Beam, beam: Beam) -> tuple[float, Floats, Floats]:
     return float(mu[0]), mu - mu[0], np.cumsum(np.append(0.0, given))
 
 
-def fit(logged: BeamDelivery, beam: Beam) -> Fit:
+def fit(logged: BeamDelivery, beam: Beam) -> BeamFit:
     """Return the best fit of a logged beam, in the plan's MU, to a planned one."""
     recorded = logged.expected
     same_leaves = not beam.layers or (beam.layout, beam.leaf_axis) == (
@@ -96,7 +97,7 @@ def fit(logged: BeamDelivery, beam: Beam) -> Fit:
         recorded.leaf_axis,
     )
     if not same_leaves or not (beam.total_mu and recorded.total_mu):
-        return Fit(np.inf)
+        return BeamFit(np.inf)
     fits = [_fit_from(start_mu, logged, beam) for start_mu in _likely_starts(logged, beam)]
     least_mm = min(each.distance_mm for each in fits)
     as_good = [each for each in fits if each.distance_mm <= least_mm + _SAME_FIT_MM]
@@ -129,15 +130,13 @@ def _start_by_aperture(recorded: Beam, beam: Beam) -> float:
     """Return the plan's MU whose leaves and gantry are most like those where the log begins."""
     at_mu = np.linspace(0, beam.total_mu - recorded.total_mu, _SAMPLES)
     planned, first = _axes_at(at_mu, beam), _axes_at(np.array([1e-6]), recorded)
-    distance = np.abs(
-        short_turn_deg(planned[:, beam.layout.gantry] - first[:, recorded.layout.gantry])
-    )
+    distance = apart_deg(planned[:, beam.layout.gantry], first[:, recorded.layout.gantry])
     if beam.layers:
         distance += np.abs(planned - first)[:, beam.layout.leaves].mean(axis=1)
     return float(at_mu[distance.argmin()])
 
 
-def _fit_from(start_mu: float, logged: BeamDelivery, beam: Beam) -> Fit:
+def _fit_from(start_mu: float, logged: BeamDelivery, beam: Beam) -> BeamFit:
     recorded = logged.expected
     shared_mu = max(min(recorded.total_mu, beam.total_mu - start_mu), 0.0)
     at_mu = (np.arange(_SAMPLES) + 0.5) / _SAMPLES * shared_mu
@@ -156,27 +155,27 @@ def _fit_from(start_mu: float, logged: BeamDelivery, beam: Beam) -> Fit:
         in_plan[:, beam.layout.column(axis)] - in_log[:, recorded.layout.column(axis)]
         for axis in (Axis.GANTRY, Axis.COLLIMATOR)
     ]
-    quarter_turns = np.abs(short_turn_deg(np.array(turns_deg))).mean(axis=1).sum() / 90
+    quarter_turns = np.abs(signed_deg(np.array(turns_deg))).mean(axis=1).sum() / 90
     totals_mu = [recorded.total_mu]
     if logged.record and logged.record.ordered_mu:
         totals_mu.append(logged.record.start_mu + logged.record.ordered_mu)
     mu_share = min(abs(total_mu / beam.total_mu - 1) for total_mu in totals_mu)
-    return Fit(distance_mm, float(quarter_turns) + min(1.0, 10 * mu_share), start_mu)
+    return BeamFit(distance_mm, float(quarter_turns) + min(1.0, 10 * mu_share), start_mu)
 
 
 def _from_jaw_field_mm(plan_jaws: Floats, recorded: Beam, axes: Floats) -> float:
     """Return how far a log's field edges are, on average, from those of a beam with only jaws."""
     layout = recorded.layout
-    left_jaw, right_jaw, lower_jaw, upper_jaw = np.hsplit(plan_jaws, 4)
-    logged_left, logged_right = np.hsplit(axes[:, layout.jaws_along], 2)
+    left_jaw, right_jaw = np.hsplit(plan_jaws[:, :2], 2)
+    # The rows that count are those between the plan's jaws.
+    axes = axes.copy()
+    axes[:, layout.jaws_across] = plan_jaws[:, 2:]
     distances_mm = [0.0]
-    for k, layer in enumerate(recorded.layers):
-        in_view = (layer.edges_mm[1:] > lower_jaw + 1) & (layer.edges_mm[:-1] < upper_jaw - 1)
-        left = np.maximum(axes[:, layout.left_bank(k)], logged_left)
-        right = np.minimum(axes[:, layout.right_bank(k)], logged_right)
-        if in_view.any():
-            apart_mm = (np.abs(left - left_jaw) + np.abs(right - right_jaw)) / 2
-            distances_mm.append(float(apart_mm[in_view].mean()))
+    for layer in range(len(recorded.layers)):
+        openings = pair_openings(recorded, layer, axes)
+        if (in_view := openings.in_view(1.0)).any():
+            apart_mm = np.abs(openings.left_mm - left_jaw) + np.abs(openings.right_mm - right_jaw)
+            distances_mm.append(float(apart_mm[in_view].mean()) / 2)
     return max(distances_mm)
 
 
@@ -186,12 +185,10 @@ def _telling_leaves(beam: Beam, axes: Floats) -> np.ndarray:
     A field that is shut throughout has only its shut pairs to go by.
     """
     layout = beam.layout
-    lower_jaw, upper_jaw = np.hsplit(axes[:, layout.jaws_across], 2)
     in_view, is_open = np.zeros((2, len(axes), layout.leaf_count), bool)
-    for k, layer in enumerate(beam.layers):
+    for k in range(len(beam.layers)):
         left, right = layout.left_bank(k), layout.right_bank(k)
-        between_jaws = (layer.edges_mm[1:] > lower_jaw) & (layer.edges_mm[:-1] < upper_jaw)
-        in_view[:, left] = in_view[:, right] = between_jaws
+        in_view[:, left] = in_view[:, right] = pair_openings(beam, k, axes).in_view()
         is_open[:, left] = is_open[:, right] = axes[:, right] - axes[:, left] > 1e-3
     if (in_view & is_open).any():
         return in_view & is_open
@@ -199,9 +196,4 @@ def _telling_leaves(beam: Beam, axes: Floats) -> np.ndarray:
 
 
 def _axes_at(at_mu: Floats, beam: Beam) -> Floats:
-    """Return `Beam.all_axes` at these MU."""
-    after = np.searchsorted(beam.mu, at_mu).clip(1, len(beam.mu) - 1)
-    from_mu, to_mu = beam.mu[after - 1], beam.mu[after]
-    share = ((at_mu - from_mu) / np.maximum(to_mu - from_mu, 1e-12)).clip(0, 1)
-    start = beam.all_axes(after - 1)
-    return start + share[:, None] * (beam.all_axes(after) - start)
+    return beam.axes_at(beam.places_at_mu(at_mu))

@@ -1,5 +1,6 @@
 """Finding the leaves that stand out from their neighbours, or are getting worse, over many beams."""
 
+import string
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,17 +11,12 @@ import numpy as np
 from mlc_model.arrays import Floats
 from mlc_model.plan import Leaf
 from verifier.logs.leaf_health import ErrorByGantry, LeafHealth, Measure, median_of_known
+from verifier.logs.steady_rise import LEAST_BEAMS, early_and_recent, latest, rises
 
-LEAST_BEAMS = 5
 HOLDS = "holds"
 _LEAST_HOLDS = 5
-_LEAST_BEAMS_FOR_TREND = 20
-_RECENT_SHARE = 0.1
 _SPREADS = 6
 """A leaf must differ by this many standard deviations of the healthy leaves, and of its median."""
-
-_LEAST_TREND_Z = 4.5
-"""A rank correlation with time this far from chance comes about once in 150,000 healthy leaves."""
 
 _SD_PER_MAD = 1.4826
 
@@ -51,12 +47,29 @@ class BeamHealth(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MlcHistory:
-    """The beams of one MLC in order of time, its leaves as in `Beam.axes`, and their errors."""
+    """The beams of one MLC in order of time, its leaves as in `Beam.axes`, and their errors.
+
+    `vendor_names` are what the maker calls those leaves, or "" where that is not known.
+    """
 
     name: str
     leaves: tuple[Leaf, ...]
     beams: Sequence[BeamHealth]
     by_gantry: ErrorByGantry
+    vendor_names: tuple[str, ...] = ()
+
+    def vendor_name(self, column: int) -> str:
+        """Return the maker's name for a leaf, or ""."""
+        return self.vendor_names[column] if self.vendor_names else ""
+
+    def bank_name(self, layer: int, side: str) -> str:
+        """Return a name such as "left bank (B)", or "left bank of layer 2 (proximal B)"."""
+        name = f"{side} bank of layer {layer}" if self.leaves[-1].layer > 1 else f"{side} bank"
+        first = next(
+            k for k, leaf in enumerate(self.leaves) if (leaf.layer, leaf.bank) == (layer, side)
+        )
+        theirs = self.vendor_name(first).rstrip(string.digits).removesuffix(" leaf ")
+        return f"{name} ({theirs})" if theirs else name
 
     def excess(self, measure: Measure) -> Floats:
         """Return `[beam, leaf]`: each leaf's value less its neighbours'."""
@@ -81,6 +94,7 @@ class LeafFinding:
         getting_worse: Whether the excess has grown steadily, by half of the threshold or more.
         since_log: The number of the log from which it has stood out, if it does.
         since: That log's time, if known.
+        vendor_name: The maker's name for the leaf, such as "B28", or "".
     """
 
     mlc: str
@@ -94,15 +108,21 @@ class LeafFinding:
     getting_worse: bool
     since_log: int | None
     since: datetime | None
+    vendor_name: str = ""
+
+    @property
+    def leaf_name(self) -> str:
+        """The leaf by both its names."""
+        return f"{self.leaf} ({self.vendor_name})" if self.vendor_name else str(self.leaf)
 
     def __str__(self) -> str:
         decimals = 1 if self.unit == "ms" else 2
         early, recent = (
             f"{value:+.{decimals}f} {self.unit}" for value in (self.early, self.recent)
         )
-        text = f"{self.leaf}: its {self.measure} differs from its neighbours' by {recent}"
+        text = f"{self.leaf_name}: its {self.measure} differs from its neighbours' by {recent}"
         if self.measure == HOLDS:
-            text = f"{self.leaf}: it fell behind and held the beam {self.recent:.0f} times"
+            text = f"{self.leaf_name}: it fell behind and held the beam {self.recent:.0f} times"
         if self.getting_worse:
             text += f" and is getting worse, from {early} at first"
         if self.since_log is not None:
@@ -147,6 +167,7 @@ def _holding_leaves(history: MlcHistory) -> Iterator[LeafFinding]:
             getting_worse=False,
             since_log=first.log,
             since=first.time,
+            vendor_name=history.vendor_name(column),
         )
 
 
@@ -164,17 +185,15 @@ def _bank_drifts(history: MlcHistory, measure: Measure) -> Iterator[str]:
     by_bank = np.array([beam.health.by_bank[measure] for beam in history.beams]).T
     for bank, values in enumerate(by_bank):
         series = values[~np.isnan(values)]
-        if len(series) < _LEAST_BEAMS_FOR_TREND:
+        if not len(series):
             continue
-        early, recent = np.median(_last(series[::-1])), np.median(_last(series))
+        early, recent = early_and_recent(series)
         # In sweeps that all go one way, an offset in that direction shows as a lag below zero.
         sign = -1.0 if recent < 0 else 1.0
         grown = abs(recent) - sign * early > max(rule.least, rule.share * abs(early))
-        if grown and abs(recent) > abs(early) and _rises(sign * series):
+        if grown and abs(recent) > abs(early) and rises(sign * series):
             layer, is_right = divmod(bank, 2)
-            name = "right bank" if is_right else "left bank"
-            if len(by_bank) > 2:
-                name += f" of layer {layer + 1}"
+            name = history.bank_name(layer + 1, "right" if is_right else "left")
             yield (
                 f"the whole {name} is getting worse: its {measure.name.lower()} has gone from "
                 f"{early:z.2f} to {recent:z.2f} {rule.unit} ({history.name})"
@@ -191,7 +210,7 @@ def _findings(history: MlcHistory, measure: Measure) -> Iterator[tuple[float, Le
     }
     if not measured:
         return
-    recent_by_leaf = [np.median(_last(excess[rows, column])) for column, rows in measured.items()]
+    recent_by_leaf = [np.median(latest(excess[rows, column])) for column, rows in measured.items()]
     typical = median_of_known(np.array([beam.health.typical[measure] for beam in history.beams]))
     rule = _RULES[measure]
     threshold = max(
@@ -203,11 +222,11 @@ def _findings(history: MlcHistory, measure: Measure) -> Iterator[tuple[float, Le
         series = sign * excess[rows, column]
         if sign * recent < threshold / 2:
             continue
-        window = len(_last(series))
-        spread = _spread(_last(series))
+        window = len(latest(series))
+        spread = _spread(latest(series))
         early = float(np.median(series[:window]))
         stands_out = sign * recent > max(threshold, _SPREADS * spread / np.sqrt(window))
-        getting_worse = sign * recent - early > threshold / 2 and _rises(series)
+        getting_worse = sign * recent - early > threshold / 2 and rises(series)
         if not (stands_out or getting_worse):
             continue
         since = history.beams[rows[_beyond_since(series, threshold)]] if stands_out else None
@@ -223,27 +242,14 @@ def _findings(history: MlcHistory, measure: Measure) -> Iterator[tuple[float, Le
             getting_worse=bool(getting_worse),
             since_log=since.log if since else None,
             since=since.time if since else None,
+            vendor_name=history.vendor_name(column),
         )
         yield abs(recent) / (spread + 0.01 * threshold), finding
-
-
-def _last(series: Floats) -> Floats:
-    return series[-max(LEAST_BEAMS, round(_RECENT_SHARE * len(series))) :]
 
 
 def _spread(values: Floats) -> float:
     """Return a standard deviation that a few wild values do not move."""
     return _SD_PER_MAD * float(np.median(np.abs(values - np.median(values))))
-
-
-def _rises(series: Floats) -> bool:
-    """Tell whether Spearman's rank correlation with time is beyond chance."""
-    if len(series) < _LEAST_BEAMS_FOR_TREND:
-        return False
-    # Importing scipy.stats would take longer than judging twenty logs.
-    ranks = series.argsort(kind="stable").argsort()
-    correlation = min(float(np.corrcoef(ranks, np.arange(len(series)))[0, 1]), 0.999)
-    return bool(np.arctanh(correlation) * np.sqrt((len(series) - 3) / 1.06) > _LEAST_TREND_Z)
 
 
 def _beyond_since(series: Floats, threshold: float) -> int:

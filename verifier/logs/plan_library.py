@@ -7,18 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from machine_profiles.energy import Energy
 from machine_profiles.machine import Machine
 from machine_profiles.plan_match import choose_machine
-from mlc_io.logs.track import short_turn_deg
 from mlc_io.plans.formats import read_plan
+from mlc_model.angles import apart_deg
+from mlc_model.beam_settings import FFF
 from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError
 from mlc_model.limits import MAX_POSITION_MM
 from mlc_model.log_record import LogFormat
+from mlc_model.openings import shaping_leaves
 from mlc_model.plan import Beam, Plan
 from verifier.logs.beam_fit import MOST_MISMATCH_MM
 from verifier.logs.plan_match import Match, format_of, match_beams, treatment_beams
-from verifier.tracking.plan_offsets import shaping_leaves
 
 _PLANS_IN_MEMORY = 16
 _MOST_PLANS_TRIED = 24
@@ -41,19 +43,39 @@ class Outline(NamedTuple):
 
 
 class PlanFile(NamedTuple):
-    """A plan's number, which counts from 1 in the order of the paths, and its beams' outlines."""
+    """What is kept of each of many plans.
+
+    Attributes:
+        number: It counts from 1 in the order of the paths.
+        path: The file.
+        outlines: Those of its beams.
+        label, uid: As in `Plan`.
+        energies: Those of its beams, such as "6X" and "10FFF".
+        delivered: Whether it is a delivered plan, which its own logs would fit whatever went wrong.
+    """
 
     number: int
     path: Path
     outlines: tuple[Outline, ...]
+    label: str = ""
+    uid: str = ""
+    energies: tuple[str, ...] = ()
+    delivered: bool = False
 
 
-def outlines_in(path: Path) -> tuple[Outline, ...]:
-    """Return the outline of each beam in a plan file; none if the file cannot be read as a plan."""
+def plan_file(path: Path) -> PlanFile | None:
+    """Return what is kept of a plan, still without a number; None if the file holds none with MU."""
     try:
-        return tuple(_outline(beam) for beam in read_plan(path).beams if beam.total_mu)
+        plan = read_plan(path)
     except InputError:
-        return ()
+        return None
+    beams = [beam for beam in plan.beams if beam.total_mu]
+    if not beams:
+        return None
+    energies = (Energy(b.energy_mv, b.fluence_mode == FFF) for b in beams if b.energy_mv)
+    names = tuple(dict.fromkeys(map(str, energies)))
+    outlines = tuple(map(_outline, beams))
+    return PlanFile(0, path, outlines, plan.label, plan.uid, names, plan.delivered)
 
 
 @lru_cache(_PLANS_IN_MEMORY)
@@ -105,7 +127,7 @@ def _outline_distances(
     # Machines park the other leaves as they like, and a missing jaw has no position.
     telling = np.abs(own.low_mm) < MAX_POSITION_MM
     some_points = np.flatnonzero(beam.beam_on)[:: 1 + len(beam.mu) // 50]
-    telling[layout.leaves] = shaping_leaves(beam, beam.axes(some_points)).any(axis=0)
+    telling[layout.leaves] = shaping_leaves(beam, beam.axes(some_points), 1.0).any(axis=0)
 
     def distance(planned: Outline) -> float:
         if len(planned.low_mm) == len(own.low_mm):
@@ -117,7 +139,7 @@ def _outline_distances(
         shared = telling[columns] & (np.abs(planned.low_mm) < MAX_POSITION_MM)
         below_mm = (planned.low_mm - own.low_mm[columns])[shared]
         above_mm = (own.high_mm[columns] - planned.high_mm)[shared]
-        unlike = abs(float(short_turn_deg(np.array(planned.gantry_deg - own.gantry_deg)))) / 90
+        unlike = apart_deg(planned.gantry_deg, own.gantry_deg) / 90
         if absolute_mu:
             unlike += min(1.0, 10 * abs(own.total_mu / planned.total_mu - 1))
         if not shared.any():

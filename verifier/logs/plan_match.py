@@ -1,30 +1,43 @@
 """Matching a log to its plan, so that the real delivery can be judged against what was planned."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.plan_match import choose_machine
-from mlc_io.logs import dynalog
+from mlc_io.logs import dynalog, trajectory_log
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError
 from mlc_model.log_record import LogFormat
 from mlc_model.plan import Beam, Plan
-from verifier.logs.beam_fit import MOST_MISMATCH_MM, MU_SLACK, Fit, fit, in_plan_mu
+from verifier.logs.beam_fit import MOST_MISMATCH_MM, MU_SLACK, BeamFit, in_plan_mu
+from verifier.logs.readings import reading_for
 
-_SETTLED_BY_PLAN = (dynalog.NO_ABSOLUTE_MU, dynalog.NO_DOSE_INDEX, dynalog.LEAVES_ASSUMED)
+_SETTLED_BY_PLAN = (
+    dynalog.NO_ABSOLUTE_MU,
+    dynalog.NO_DOSE_INDEX,
+    dynalog.LEAVES_ASSUMED,
+    trajectory_log.LAYERS_ASSUMED,
+    trajectory_log.COUCH_ASSUMED,
+)
 _MU_BY_ANGLE = "an arc's DynaLog has no MU; they are the plan's at each gantry angle"
 
 
 class Match(NamedTuple):
-    """A logged beam with its plan attached, that beam's place in the plan, and how they fit."""
+    """A logged beam with its plan attached, that beam's place in the plan, and how they fit.
+
+    `notes` say what the plan settled that the log's format leaves open.
+    """
 
     delivery: BeamDelivery
     place: int
-    fit: Fit
+    fit: BeamFit
+    notes: tuple[str, ...] = ()
 
 
 def match_log(log: Delivery, plan: Plan, machine: MachineLike | None = None) -> Delivery:
@@ -50,7 +63,7 @@ def match_log(log: Delivery, plan: Plan, machine: MachineLike | None = None) -> 
         raise InputError("match_log takes a Delivery and a Plan: call read_log and read_plan first")
     plan = _on_logged_leaves(plan, log)
     matches = match_beams(log, plan)
-    notes = [*plan.notes, *notes_with_plan(log)]
+    notes = [*plan.notes, *notes_with_plan(log, matches)]
     places = {match.place for match in matches}
     if unused := [str(beam.number) for k, beam in enumerate(plan.beams) if k not in places]:
         notes.append(f"not in this log: beam {', '.join(unused)}")
@@ -71,12 +84,12 @@ def format_of(log: Delivery) -> LogFormat | None:
     return next((beam.record.format for beam in log.beams if beam.record), None)
 
 
-def notes_with_plan(log: Delivery) -> list[str]:
+def notes_with_plan(log: Delivery, matches: Sequence[Match]) -> list[str]:
     """Return a log's notes as they stand once its plan is known."""
     notes = [note for note in log.notes if note not in _SETTLED_BY_PLAN]
     if dynalog.NO_DOSE_INDEX in log.notes:
         notes.append(_MU_BY_ANGLE)
-    return notes
+    return [*notes, *dict.fromkeys(note for match in matches for note in match.notes)]
 
 
 def treatment_beams(log: Delivery) -> list[BeamDelivery]:
@@ -91,20 +104,21 @@ def match_beams(log: Delivery, plan: Plan) -> list[Match]:
     matches: list[Match] = []
     while waiting:
         logged = waiting.pop(0)
-        fits = {
-            place: fit(in_plan_mu(logged, beam, log.absolute_mu), beam)
+        readings = {
+            place: reading_for(in_plan_mu(logged, beam, log.absolute_mu), beam)
             for place, beam in unused.items()
         }
+        fits = {place: reading.fit for place, reading in readings.items()}
         close = [place for place in fits if fits[place].distance_mm <= MOST_MISMATCH_MM]
         if not close:
             raise InputError(_no_match(logged, len(matches) + 1, plan, fits, log.absolute_mu))
         place = min(close, key=lambda k: fits[k].score)
         beam = unused.pop(place)
-        logged = in_plan_mu(logged, beam, log.absolute_mu)
+        logged, best_fit, notes = readings[place]
         if unused and logged.actual.total_mu > beam.total_mu * (1 + MU_SLACK) + 1:
             logged, *rest = _split(logged, beam.total_mu)
             waiting[:0] = rest
-        matches.append(Match(_with_plan(logged, beam, fits[place].start_mu), place, fits[place]))
+        matches.append(Match(_with_plan(logged, beam, best_fit.start_mu), place, best_fit, notes))
     return matches
 
 
@@ -139,10 +153,10 @@ def _pairs_text(pairs: tuple[int, ...]) -> str:
 
 
 def _no_match(
-    logged: BeamDelivery, number: int, plan: Plan, fits: dict[int, Fit], absolute_mu: bool
+    logged: BeamDelivery, number: int, plan: Plan, fits: dict[int, BeamFit], absolute_mu: bool
 ) -> str:
     actual = logged.actual
-    what = f"gantry {round(actual.gantry_deg[np.argmax(actual.beam_on)]) % 360}"
+    what = f"gantry {wrapped_deg(float(actual.gantry_deg[np.argmax(actual.beam_on)]), 0):.0f}"
     if absolute_mu:
         what += f", {actual.total_mu:.1f} MU"
     nearest = min(fits, key=lambda place: fits[place].distance_mm, default=None)
@@ -192,8 +206,10 @@ def _part(logged: BeamDelivery, samples: slice, steps: slice) -> BeamDelivery:
 
 def _with_plan(logged: BeamDelivery, planned: Beam, start_mu: float) -> BeamDelivery:
     edges_mm = tuple(layer.edges_mm for layer in planned.layers)
+    # A log states no energy, and the head's physics depend on it.
+    energy: dict[str, Any] = {"energy_mv": planned.energy_mv, "fluence_mode": planned.fluence_mode}
     expected, actual = (
-        replace(_with_edges(beam, edges_mm), number=planned.number)
+        replace(_with_edges(beam, edges_mm), number=planned.number, **energy)
         for beam in (logged.expected, logged.actual)
     )
     record = logged.record and replace(logged.record, has_plan=True, start_mu=start_mu)

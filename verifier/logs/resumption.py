@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlc_model.angles import unwrapped_deg
 from mlc_model.axes import ANGLE_SOURCES
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.log_record import CouchErrors, LogRecord
@@ -181,12 +182,14 @@ def joined(parts: Sequence[BeamDelivery], period_s: float) -> BeamDelivery:
         couch=_worst_couch(parts),
     )
     from_mu = np.cumsum([0.0, *(part.actual.total_mu for part in parts)])
+    steps_s = [np.append(period_s, np.diff(part.time_s)) for part in parts]
+    time_s = np.cumsum(np.concatenate(steps_s)) - period_s
     activity = [np.append(part.activity, Activity.INTERRUPTION) for part in parts]
     limiting_leaf = [np.append(part.limiting_leaf, -1) for part in parts]
     return BeamDelivery(
         parts[0].planned,
-        _end_to_end([part.expected for part in parts], from_mu, period_s),
-        _end_to_end([part.actual for part in parts], from_mu, period_s),
+        _end_to_end([part.expected for part in parts], from_mu, time_s),
+        _end_to_end([part.actual for part in parts], from_mu, time_s),
         np.concatenate(activity)[:-1],
         np.concatenate(limiting_leaf)[:-1],
         record=record,
@@ -199,13 +202,11 @@ def _worst_couch(parts: Sequence[BeamDelivery]) -> CouchErrors | None:
     return CouchErrors(*map(max, zip(*known, strict=True))) if known else None
 
 
-def _end_to_end(beams: list[Beam], from_mu: np.ndarray, period_s: float) -> Beam:
+def _end_to_end(beams: list[Beam], from_mu: np.ndarray, time_s: np.ndarray) -> Beam:
     mu = np.concatenate([beam.mu + start for beam, start in zip(beams, from_mu, strict=False)])
     axes = np.concatenate([beam.all_axes() for beam in beams])
     for axis in ANGLE_SOURCES:
         column = beams[0].layout.column(axis)
-        axes[:, column] = np.unwrap(axes[:, column], period=360)
+        axes[:, column] = unwrapped_deg(axes[:, column])
     # The expected MU of one part may have run a little ahead of where the next begins.
-    return beams[0].with_axes(
-        np.maximum.accumulate(mu), axes, np.arange(len(mu), dtype=np.float64) * period_s
-    )
+    return beams[0].with_axes(np.maximum.accumulate(mu), axes, time_s)

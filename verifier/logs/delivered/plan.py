@@ -104,7 +104,9 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
     notes = [f"the delivered plan's fluence differs from the delivery's by {errors[worst]}"]
     if len(beams) > 1:
         notes[0] += f" at most (beam {beams[worst].number})"
-    if absent := [b.number for b in original.beams if not any(_is_same_beam(b, d) for d in beams)]:
+    groups = {beam.fraction_group for beam in beams}
+    due = [beam for beam in original.beams if not groups.isdisjoint(beam.groups)]
+    if absent := [b.number for b in due if not any(_is_same_beam(b, given) for given in beams)]:
         notes.append(f"the delivered plan lacks {listed(absent)}, of which no dose is on record")
     return replace(original, beams=tuple(beams), notes=(*notes, *by_beam(remarks)), delivered=True)
 
