@@ -8,11 +8,12 @@ import numpy as np
 import pydicom
 import pytest
 from log_files import dynalog, plan_of, sweep, sweep_plan, trajectory_log
-from support import data
 
 import mlcsim
 from mlcsim import InputError, delivered_plan, match_log, read_log, simulate
-from simulator.aperture import Aperture
+from simulator.fluence import Aperture, Head
+
+from support import data
 
 CLINAC = "clinac-millennium120"
 GAP = {"kind": "bank_offset", "bank": "right", "mm": 1}
@@ -23,12 +24,12 @@ FAULTS = [
 ]
 
 
-def counted_fluence(beam, slices=600):
-    """Return the MU in 1 mm pixels of the central pairs, from thin slices of the beam's MU."""
+def counted_fluence(beam, slices=400):
+    """Return the MU in 1 mm pixels of the pairs between the jaws, from thin slices of the beam's MU."""
     mu = (np.arange(slices) + 0.5) / slices * beam.total_mu
     (layer,), x_mm = beam.layers, np.arange(-45, 45)
     fluence = []
-    for pair in range(27, 33):
+    for pair in range(20, 40):
         left, right = (
             np.interp(mu, beam.mu, tips[:, pair])[:, None]
             for tips in (layer.left_mm, layer.right_mm)
@@ -47,13 +48,13 @@ def errors_percent(own, given):
 
 def planned(kind):
     """Return a beam whose pairs all differ. The arc turns counter-clockwise through 0."""
-    steps, phase = np.arange(13)[:, None], 0.7 * np.arange(60)
+    steps, phase = np.linspace(0, 12, 37)[:, None], 0.7 * np.arange(60)
     if kind == "sliding window":
         left = 4.0 * steps - 32 + 1.5 * np.sin(steps + phase)
         return plan_of(3.0 * steps[:, 0], left, left + 12 + 2 * np.cos(2 * steps + phase))
     if kind == "arc":
         left = -15 + 4 * np.sin(steps + phase)
-        mu = np.cumsum(np.r_[0, np.tile([2, 5, 3], 4)])
+        mu = 3.3 * steps[:, 0] + np.sin(2 * steps[:, 0])
         return plan_of(mu, left, left + 25 + 3 * np.cos(steps), gantry_deg=12 - 2.0 * steps[:, 0])
     left = np.repeat(6.0 * steps[:4] - 25 + np.sin(phase), 2, axis=0)
     return plan_of([0, 8, 8, 8.3, 8.3, 15, 15, 20], left, left + 15)
@@ -125,7 +126,8 @@ def test_a_public_log_goes_back_into_its_plans_case(log, plan, tmp_path):
         mlcsim.read_plan(tmp_path / "given.dcm").beams, matched.beams, strict=True
     ):
         edges_mm = np.arange(-200.0, 201)
-        own, given = (Aperture(each).fluence(edges_mm, edges_mm) for each in (beam, logged.actual))
+        head = Head.of(matched.machine, beam)
+        own, given = (Aperture(b).fluence(edges_mm, edges_mm, head) for b in (beam, logged.actual))
         mean, rms = errors_percent(own, given)
         assert (abs(mean) < 0.3, rms < 0.5, len(beam.mu)) == (True, True, len(logged.planned.mu))
         turns = set(np.sign(np.diff(beam.gantry_deg)))
@@ -146,7 +148,7 @@ def test_an_interlock_ends_the_beam_where_it_stopped():
     assert 15 < plan.tnmu == pytest.approx(actual.total_mu)
     last_dosed = np.flatnonzero(actual.irradiated)[-1]
     assert plan.beams[0].gantry_deg[-1] == pytest.approx(actual.gantry_deg[last_dosed], abs=0.1)
-    assert len(plan.beams[0].mu) < 13
+    assert len(plan.beams[0].mu) < 37
     assert "ends where it stopped" in plan.notes[1]
 
 
