@@ -238,7 +238,8 @@ class Beam:
             if shown_deg := wrapped_deg(angle_deg, 1):
                 parts.append(f"{part} {shown_deg:g}")
         parts.append(f"{len(self.mu)} {'dynamic' if self.is_dynamic else 'static'} control points")
-        parts.append(f"{' + '.join(map(str, self.layout.pairs)) or 'no'} leaf pairs")
+        pairs = " + ".join(map(str, self.layout.pairs))
+        parts.append({"": "no leaves", "1": "1 leaf pair"}.get(pairs, f"{pairs} leaf pairs"))
         name = f" '{self.name}'" if self.name not in ("", f"Beam {self.number}") else ""
         return f"beam {self.number}{name}: {', '.join(parts)}"
 

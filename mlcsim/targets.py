@@ -66,8 +66,10 @@ def read_fluence(
             source: For a plan, the machine through whose leaves its fluence is taken, or "own"
                 for the one that `machine_for` chooses. Give it if the map is to be sequenced
                 again: a planning system counts on the leaves' transmission and rounded tips. By
-                default the leaves are opaque.
-            mu, as_segments: For a plan, as in `read_plan`.
+                default the leaves are opaque, which gives several percent less fluence than the
+                command line does, and a note says so.
+            mu: For a plan, the MU of beams whose file states none, as in `read_plan`.
+            as_segments: For a plan, read K + 1 control points as K segments, as in `read_plan`.
 
     Returns:
         The map, in MU. Its `notes` say what had to be assumed.
@@ -100,8 +102,30 @@ def read_fluences(
 ) -> list[FluenceMap]:
     """Read every map in a file, or in each of a list of files.
 
-    The arguments and errors are those of `read_fluence`. `max_mu` scales the maps together, which
-    keeps their ratios. An angle or an origin is one value for all maps, or a list with one for each.
+    Args:
+        path: A file of any kind that `read_fluence` takes, or a list of them. A plan or a matRad
+            workspace gives a map for each beam.
+        bixel_mm: The size of a bixel, or its sizes along x and y, as in `read_fluence`.
+        **options: Any of the following; `read_fluence` says more of each.
+            max_mu: Scale the maps together, so that this is the largest value of all. Their
+                ratios are kept.
+            map: Take only this map of each file: a number from 1, a name, or "joined".
+            outside: A value that marks cells outside the beam, and is read as zero.
+            labels: Where a table has labels that are numbers: "top", "left", "both" or "none".
+            decimal: The decimal mark, "." or ",".
+            gantry_deg, collimator_deg: One angle for all maps, or a list with one for each.
+            origin_mm: The (x, y) of the centre of the first bixel, for all maps or for each.
+            source: For a plan, the machine through whose leaves its fluence is taken, or "own".
+                By default the leaves are opaque, which gives less than the machine does.
+            mu: For a plan, the MU of beams whose file states none, as in `read_plan`.
+            as_segments: For a plan, read K + 1 control points as K segments, as in `read_plan`.
+
+    Returns:
+        The maps in MU, in the order of the files and of each file's content.
+
+    Raises:
+        InputError: If a file cannot be read or is ambiguous, or a list has not one item for each
+            map. The message names the option that settles it.
     """
     return _read_with(path, {"bixel_mm": bixel_mm, "map": ALL, **options})
 

@@ -115,3 +115,28 @@ def test_sequence_and_verify_write_the_table(cli, tmp_path):
 def test_a_plan_in_place_of_a_report_is_named_as_the_mistake(tmp_path):
     with pytest.raises(mlcsim.InputError, match="takes a Report"):
         mlcsim.write_control_points(mlcsim.Plan((SWEEP,)), tmp_path / "points.csv")
+
+
+def test_actual_positions_follow_the_planned_ones(table):
+    offset = {"kind": "leaf_offset", "pair": 1, "bank": "right", "mm": 0.5}
+    rows = table(simulated(TWO_SEGMENTS, SWEEP, faults=[offset]))
+    names = list(rows[0])
+    assert names.index("right_1_mm") < names.index("worst_leaf") < names.index("actual_left_1_mm")
+    assert numbers(rows, "actual_left_1_mm") == pytest.approx([0, 20, 0, 5, 35], abs=1e-5)
+    assert numbers(rows, "actual_right_1_mm") == pytest.approx([8.5, 24.5, 10.5, 15.5, 45.5])
+    assert numbers(rows, "actual_gantry_deg") == [0, 0, 350, 350, 350]
+
+
+def test_a_point_that_was_never_reached_has_no_actual_position(table):
+    stuck = {"kind": "stuck_leaf", "pair": 1, "at_percent": 55}
+    rows = table(simulated(SWEEP, faults=[stuck], controller__tolerance_mm=1))
+    assert numbers(rows, "actual_right_1_mm") == pytest.approx([10, 15, None], abs=1e-5)
+
+
+def test_the_worst_leaf_has_its_makers_name_too(table):
+    machine = "truebeam-millennium120"
+    plan = mlcsim.sequence(mlcsim.FluenceMap.from_array([[20, 40]] * 4), machine, "sliding-window")
+    slow = {"kind": "slow_leaf", "pair": 28, "bank": "left", "speed_mm_s": 2}
+    rows = table(mlcsim.simulate(plan, machine, [slow]))
+    worst = max(rows, key=lambda row: float(row["max_leaf_error_mm"] or 0))
+    assert worst["worst_leaf"] == "left leaf 28 (B28)"
