@@ -142,7 +142,7 @@ def test_120_leaves_of_no_model_are_the_named_machines(machine, edges, tmp_path)
     height_mm = edges[40] - edges[20]
     assert mlcsim.plan_fluence(delivered.planned).integral_mu_mm2 == pytest.approx(1000 * height_mm)
     target = mlcsim.read_fluence(path, source=machine)
-    assert (target.values.max(axis=1) > 20) @ np.diff(target.y_edges_mm) == height_mm
+    assert (np.median(target.values, axis=1) > 5) @ np.diff(target.y_edges_mm) == height_mm
 
 
 def test_a_named_millennium_stays_one_on_an_hd120(tmp_path):
