@@ -3,184 +3,162 @@
 Numba builds a kernel's callees and constants into its machine code, but its own cache watches
 only the file that holds the kernel. After an edit or an upgrade it would go on running old code.
 Here a file is named by a digest of everything that went into it, so old code is never found.
+
+This module uses Numba's private interfaces. If they change, kernels are compiled in every run.
 """
 
 import contextlib
-import dis
-import hashlib
+import gc
 import os
 import pickle
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from enum import Enum
+from collections.abc import Iterator
+from functools import cache, cached_property, partial
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import config, serialize
-from numba.core.caching import FunctionCache
-from numba.extending import is_jitted
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.misc.appdirs import AppDirs
+
+from mlc_model.compile_watch import compiling
+from mlc_model.file_lock import file_lock
+from mlc_model.kernel_digest import code_digest, signature_digest
 
 _SUFFIX = ".kernel"
 _KEEP_UNUSED_S = 7 * 24 * 3600
 """Another checkout may share the folder, so other versions of a kernel are kept for a while."""
 
-_LIBRARIES = ("builtins", "math", "numba", "numpy")
-"""What comes from these is covered by their version numbers."""
+_LONGEST_WAIT_S = 60.0
+"""A process that takes longer over a kernel may have been suspended, and is not waited for."""
 
 
-class KernelCache(FunctionCache):
-    """Numba's cache of one function, with a file for each version of it and each signature.
+class KernelCache:
+    """The machine code of one kernel, with a file for each version of it and each signature.
 
-    Raises RuntimeError, as Numba does, if no folder can be written.
+    There is no index, so two processes cannot mix the files up. One that needs a kernel while
+    another is compiling it waits, and then loads it.
     """
 
     def __init__(self, dispatcher: Any) -> None:
-        super().__init__(dispatcher.py_func)
-        self._dispatcher = dispatcher
         function = dispatcher.py_func
-        # The names say all, so a folder that the user chose can serve every installation.
-        folder = Path(config.CACHE_DIR, "mlcsim") if config.CACHE_DIR else Path(self.cache_path)
-        self._cache_file = _KernelFiles(folder, f"{function.__module__}.{function.__name__}")
+        self.name = f"{function.__module__}.{function.__name__}"
+        self._dispatcher, self._compile = dispatcher, dispatcher.compile
+        self._numbas_cache = dispatcher._cache
+        self._source_folder = Path(function.__code__.co_filename).parent
 
-    def _index_key(self, signature: Any, codegen: Any) -> tuple[str, str]:
-        """Return digests of the code and of what it is compiled for.
+    def install(self) -> None:
+        """Take the place of the dispatcher's own cache, and watch over its compilations."""
+        self._dispatcher._cache = self
+        self._dispatcher.compile = self._compile_once
 
-        They are taken at the first call, since a callee may be defined after its caller.
-        """
-        versions = (sys.version, numba.__version__, np.__version__)
-        settings = (config.BOUNDSCHECK, int(config.OPT))
-        code = [repr((versions, settings)), *_ingredients(self._dispatcher, set())]
-        target = [repr(codegen.magic_tuple()), *map(_describe_type, signature)]
-        return _digest(code), _digest(target)
+    @property
+    def cache_path(self) -> Path | None:
+        """The folder that takes new files, or None if none can be written."""
+        folder = self._folders[-1]
+        return folder if _is_writable(folder) else None
 
+    def has_code(self) -> bool:
+        """Return whether the kernel, as it is now, is stored for any signature."""
+        pattern = f"{self.name}-{self._code_digest}-*{_SUFFIX}"
+        return any(any(folder.glob(pattern)) for folder in self._folders)
 
-class _KernelFiles:
-    """The stored versions of one kernel. With no index, two processes cannot mix them up."""
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the stored code for a signature, or None if Numba must compile it."""
+        # The file may be cut short, or name an argument type that has moved.
+        with contextlib.suppress(Exception):
+            if path := self._stored(signature):
+                context.refresh()
+                return CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
+        return None
 
-    def __init__(self, folder: Path, name: str) -> None:
-        self._folder = folder
-        self._name = name
-
-    def load(self, key: tuple[str, str]) -> Any:
-        """Return what was saved under the key, or None if the kernel must be compiled."""
-        try:
-            return pickle.loads(self._path(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
-            # The file is absent or cut short, or it names an argument type that has moved.
-            return None
-
-    def save(self, key: tuple[str, str], compiled: Any) -> None:
+    def save_overload(self, signature: Any, compiled: Any) -> None:
         """Write the file whole. A full disk costs only another compilation."""
-        partial = self._folder / f"{uuid.uuid4().hex}.partial"
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(serialize.dumps(compiled))
-            os.replace(partial, self._path(key))
-            code_digest, _ = key
-            for path in self._versions():
+        folder = self.cache_path
+        if folder is None:
+            return
+        unfinished = folder / f"{uuid.uuid4().hex}.partial"
+        with contextlib.suppress(Exception):
+            # Such code holds addresses in this process.
+            if not compiled.library.has_dynamic_globals:
+                unfinished.write_bytes(serialize.dumps(compiled._reduce()))
+                os.replace(unfinished, folder / self._file_name(signature))
+            for path in folder.glob(f"{self.name}-*{_SUFFIX}"):
                 is_old = time.time() - path.stat().st_mtime > _KEEP_UNUSED_S
-                if is_old and code_digest not in path.name:
+                if is_old and self._code_digest not in path.name:
                     path.unlink()
-        except OSError:
-            with contextlib.suppress(OSError):
-                partial.unlink()
+        with contextlib.suppress(OSError):
+            unfinished.unlink()
 
     def flush(self) -> None:
         """Forget every version; Numba calls this when asked to recompile."""
-        for path in self._versions():
-            path.unlink(missing_ok=True)
+        if folder := self.cache_path:
+            for path in folder.glob(f"{self.name}-*{_SUFFIX}"):
+                path.unlink(missing_ok=True)
 
-    def _versions(self) -> list[Path]:
-        return list(self._folder.glob(f"{self._name}-*{_SUFFIX}"))
+    def _compile_once(self, signature: Any, *others: Any, **options: Any) -> Any:
+        """Do as the dispatcher's `compile`, which looks in the cache first, one process at a time."""
+        load_or_compile = partial(self._compile, signature, *others, **options)
+        try:
+            if signature in self._dispatcher.overloads or self._stored(signature):
+                return load_or_compile()
+            # Numba's lock comes before the file's, or two threads could wait for each other.
+            with compiling(), global_compiler_lock, _without_garbage_collection(), self._lock():
+                return load_or_compile()
+        except (AttributeError, TypeError):
+            # This Numba uses a cache in some other way. A fault in the kernel is raised again.
+            self._dispatcher._cache = self._numbas_cache
+            return load_or_compile()
 
-    def _path(self, key: tuple[str, str]) -> Path:
-        return self._folder / f"{self._name}-{'-'.join(key)}{_SUFFIX}"
+    def _lock(self) -> contextlib.AbstractContextManager[object]:
+        if self.cache_path is None:
+            return contextlib.nullcontext()
+        return file_lock(self.cache_path / f"{self.name}.lock", _LONGEST_WAIT_S)
 
+    @cached_property
+    def _folders(self) -> tuple[Path, ...]:
+        """The usual folder and, if that is read-only as in a shared install, the user's own."""
+        # The files' names say all, so a folder that the user chose can serve every installation.
+        chosen = config.CACHE_DIR
+        usual = Path(chosen, "mlcsim") if chosen else self._source_folder / "__pycache__"
+        if _is_writable(usual):
+            return (usual,)
+        return usual, Path(AppDirs(appname="numba", appauthor=False).user_cache_dir, "mlcsim")
 
-def _ingredients(value: Any, seen: set[int]) -> Iterator[str]:
-    """Yield text that changes whenever the machine code made from `value` would."""
-    if is_jitted(value):
-        options = {
-            key: sorted(setting) if isinstance(setting, set) else setting
-            for key, setting in value.targetoptions.items()
-        }
-        yield repr(sorted(options.items()))
-        yield from _ingredients(value.py_func, seen)
-    elif isinstance(value, ModuleType):
-        yield value.__name__
-    elif callable(value) and str(getattr(value, "__module__", "")).split(".")[0] in _LIBRARIES:
-        yield f"{value.__module__}.{value.__name__}"
-    elif isinstance(value, FunctionType):
-        yield f"{value.__module__}.{value.__qualname__}"
-        if id(value) not in seen:
-            seen.add(id(value))
-            yield from _function_ingredients(value, seen)
-    elif isinstance(value, type):
-        yield _describe_class(value)
-    elif isinstance(value, np.ndarray):
-        yield f"{value.dtype} {value.shape} {value.tobytes().hex()}"
-    elif isinstance(value, tuple):
-        yield f"{_describe_class(type(value))} of {len(value)}"
-        for item in value:
-            yield from _ingredients(item, seen)
-    elif isinstance(value, CodeType):
-        yield f"{value.co_code.hex()} {value.co_names} {value.co_varnames} {value.co_argcount}"
-        yield from _ingredients(value.co_consts, seen)
-    else:
-        yield repr(value)
+    @cached_property
+    def _code_digest(self) -> str:
+        """It is taken at the first call, since a callee may be defined after its caller."""
+        versions = (sys.version, numba.__version__, np.__version__)
+        return code_digest(self._dispatcher, repr((versions, (config.BOUNDSCHECK, int(config.OPT)))))
 
+    def _file_name(self, signature: Any) -> str:
+        processor = repr(self._dispatcher.targetctx.codegen().magic_tuple())
+        return f"{self.name}-{self._code_digest}-{signature_digest(signature, processor)}{_SUFFIX}"
 
-def _function_ingredients(function: Callable[..., Any], seen: set[int]) -> Iterator[str]:
-    """Yield a function's own code, and then every callee and constant that it names."""
-    yield from _ingredients(function.__code__, seen)
-    yield from _ingredients(function.__defaults__, seen)
-    for cell in function.__closure__ or ():
-        yield from _ingredients(cell.cell_contents, seen)
-    for value in _globals_read(function.__code__, function.__globals__):
-        yield from _ingredients(value, seen)
+    def _stored(self, signature: Any) -> Path | None:
+        name = self._file_name(signature)
+        return next((folder / name for folder in self._folders if (folder / name).is_file()), None)
 
 
-def _globals_read(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
-    """Yield each global that the code reads, following `module.name` into the module."""
-    value = None
-    for instruction in dis.get_instructions(code):
-        if instruction.opname == "LOAD_GLOBAL":
-            value = namespace.get(instruction.argval)
-            yield value
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
-            value = getattr(value, instruction.argval, None)
-            yield value
-        elif instruction.opname != "EXTENDED_ARG":
-            value = None
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _globals_read(constant, namespace)
+@cache
+def _is_writable(folder: Path) -> bool:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
 
 
-def _describe_class(kind: type) -> str:
-    """Return a class's name, with the members of an enumeration or the fields of a record."""
-    if issubclass(kind, Enum):
-        content = repr(list(kind.__members__.items()))
-    else:
-        content = repr((getattr(kind, "_fields", ()), getattr(kind, "_field_defaults", {})))
-    return f"{kind.__module__}.{kind.__qualname__} {content}"
-
-
-def _describe_type(numba_type: Any) -> str:
-    """Return an argument's type. Numba's own name for a record leaves out the order of its fields."""
-    parts = [str(numba_type)]
-    if hasattr(numba_type, "instance_class"):
-        parts.append(_describe_class(numba_type.instance_class))
-    if hasattr(numba_type, "dispatcher"):
-        parts = list(_ingredients(numba_type.dispatcher, set()))
-    parts += map(_describe_type, getattr(numba_type, "types", ()))
-    return " ".join(parts)
-
-
-def _digest(texts: list[str]) -> str:
-    return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:20]
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Numba makes so many small objects that collecting takes an eighth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

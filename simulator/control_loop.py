@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlc_model.arrays import Bools, Floats, Ints
-from mlc_model.compiled import kernel
+from mlc_model.compiled import kernel, long_kernel_step
 from mlc_model.plan import POSITION_SLACK_MM
-from simulator.loop_step import loop_step
 from simulator.servo import LEFT, RIGHT, VELOCITY, Drives, follow
 from simulator.timeline import MU, Timeline, interval_at, set_points
 
@@ -142,7 +141,7 @@ def run_loop(
         record.at_rest[now] = at_rest and caught_up
 
 
-@loop_step
+@long_kernel_step
 def _reason_to_stop(
     timeline: Timeline, drives: Drives, record: Record, order: Order, now: int, period_s: float
 ) -> int:
@@ -167,7 +166,7 @@ def _reason_to_stop(
     return _GO_ON
 
 
-@loop_step
+@long_kernel_step
 def _allowed_pace(
     timeline: Timeline,
     drives: Drives,
@@ -209,7 +208,7 @@ def _allowed_pace(
     return pace
 
 
-@loop_step
+@long_kernel_step
 def _next_stop_s(timeline: Timeline, interval: int) -> float:
     """Return the progress at which an interval ends. No step goes past it."""
     if interval == len(timeline.knot_s) - 2:
@@ -217,7 +216,7 @@ def _next_stop_s(timeline: Timeline, interval: int) -> float:
     return timeline.knot_s[interval + 1] + timeline.ramp_s / 2
 
 
-@loop_step
+@long_kernel_step
 def _advance_set_points(
     timeline: Timeline, record: Record, order: Order, now: int, tick_s: float, pace: float
 ) -> None:
@@ -241,7 +240,7 @@ def _advance_set_points(
         record.limiting_leaf[now + 1] = timeline.limiting_leaf[interval]
 
 
-@loop_step
+@long_kernel_step
 def _hold_set_points(
     timeline: Timeline, record: Record, order: Order, now: int, tick_s: float
 ) -> None:
@@ -255,7 +254,7 @@ def _hold_set_points(
     record.activity[now + 1], record.limiting_leaf[now + 1] = order.activity, order.leaf
 
 
-@loop_step
+@long_kernel_step
 def _record_set_points(timeline: Timeline, record: Record, sample: int, progress_s: float) -> None:
     expected, shift = record.expected[sample], record.shift
     set_points(timeline.knot_s, timeline.knots, timeline.ramp_s, progress_s, expected)
@@ -266,7 +265,7 @@ def _record_set_points(timeline: Timeline, record: Record, sample: int, progress
     record.progress_s[sample] = progress_s
 
 
-@loop_step
+@long_kernel_step
 def _delayed_set_points(
     timeline: Timeline, record: Record, now: int, drives: Drives, out: Floats
 ) -> bool:
@@ -301,7 +300,7 @@ def _delayed_set_points(
     return caught_up
 
 
-@loop_step
+@long_kernel_step
 def _copy(source: Floats, copy: Floats) -> None:
     """Copy a matrix. Numba compiles a slice assignment far more slowly than this."""
     for row in range(source.shape[0]):
@@ -309,7 +308,7 @@ def _copy(source: Floats, copy: Floats) -> None:
             copy[row, column] = source[row, column]
 
 
-@loop_step
+@long_kernel_step
 def _in_place(expected: Floats, actual: Floats, drives: Drives, period_s: float) -> bool:
     """Return whether each heavy axis is at its set point, and could stop within two ticks."""
     for axis in range(drives.leaf_count, len(actual)):
@@ -320,7 +319,7 @@ def _in_place(expected: Floats, actual: Floats, drives: Drives, period_s: float)
     return True
 
 
-@loop_step
+@long_kernel_step
 def _is_breach(position: Floats, drives: Drives) -> bool:
     """Return whether the interlocks see opposed leaves that overlap, or a leaf out of range."""
     opposed, lowest, highest = drives.opposed, drives.lowest, drives.highest

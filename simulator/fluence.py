@@ -85,6 +85,7 @@ def plan_fluence(
         collimator_deg=beam.collimator_deg,
         states_gantry=True,
         states_collimator=True,
+        source_settings=beam.settings,
         arc=Arc(beam, head, float(values.sum()) * pixel_mm**2) if turns else None,
     )
 

@@ -11,13 +11,3 @@ def places_with_cuts(gantry_deg: Floats, cuts_deg: Floats) -> Floats:
     step, cut = np.nonzero(beyond[:-1] * beyond[1:] < 0)
     crossings = step + beyond[step, cut] / (beyond[step, cut] - beyond[step + 1, cut])
     return np.sort(np.concatenate((np.arange(len(gantry_deg), dtype=float), crossings)))
-
-
-def at_places(values: Floats, places: Floats) -> Floats:
-    """Return values at fractional control points, which run along their last axis."""
-    before = places.astype(int)
-    result = values.take(before, axis=-1)
-    between = np.flatnonzero(places > before)
-    rise = values[..., before[between] + 1] - result[..., between]
-    result[..., between] += rise * (places - before)[between]
-    return result

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlc_model.arrays import Floats
-from simulator.loop_step import loop_step
+from mlc_model.compiled import long_kernel_step
 
 VELOCITY, TARGET, SERVO_ERROR, SERVO_VELOCITY = range(4)
 """The rows of `Drives.state`.
@@ -47,7 +47,7 @@ class Drives(NamedTuple):
     state: Floats
 
 
-@loop_step
+@long_kernel_step
 def follow(
     drives: Drives, wanted: Floats, before: Floats, after: Floats, step_s: float, last_step_s: float
 ) -> bool:
@@ -73,7 +73,7 @@ def follow(
     return at_rest
 
 
-@loop_step
+@long_kernel_step
 def _advance_servo(drives: Drives, wanted: Floats, step_s: float) -> bool:
     """Advance each leaf's servo error e by one step; return whether all have died away.
 
@@ -102,7 +102,7 @@ def _advance_servo(drives: Drives, wanted: Floats, step_s: float) -> bool:
     return settled
 
 
-@loop_step
+@long_kernel_step
 def _free_swing(frequency: float, damping: float, time_s: float) -> tuple[float, float]:
     """Return exp(-z w t) times cos(u t) and sin(u t) / u, where u = w sqrt(1 - z^2).
 
@@ -120,7 +120,7 @@ def _free_swing(frequency: float, damping: float, time_s: float) -> tuple[float,
     return (slow + fast) / 2, (slow - fast) / (2 * swing)
 
 
-@loop_step
+@long_kernel_step
 def _chase_targets(
     drives: Drives, wanted: Floats, before: Floats, after: Floats, step_s: float, change_s: float
 ) -> None:
@@ -152,7 +152,7 @@ def _chase_targets(
         after[leaf] = min(max(after[leaf], low_end), high_end)
 
 
-@loop_step
+@long_kernel_step
 def _possible_moves(
     velocity: float, speed: float, acceleration: float, step_s: float, change_s: float
 ) -> tuple[float, float]:
@@ -164,14 +164,14 @@ def _possible_moves(
     return min(max(coast - change, -reach), reach), min(max(coast + change, -reach), reach)
 
 
-@loop_step
+@long_kernel_step
 def _braking_move(distance: float, acceleration: float, step_s: float) -> float:
     """Return the longest move in one step after which an axis can still stop within a distance."""
     half_step_gain = acceleration * step_s / 2
     return (math.sqrt(half_step_gain**2 + 2 * acceleration * distance) - half_step_gain) * step_s
 
 
-@loop_step
+@long_kernel_step
 def _brake_before_contact(
     drives: Drives, wanted: Floats, before: Floats, after: Floats, step_s: float, change_s: float
 ) -> None:
@@ -200,7 +200,7 @@ def _brake_before_contact(
         after[right] += min(excess - left_share, right_room)
 
 
-@loop_step
+@long_kernel_step
 def _keep_apart(opposed: NDArray[np.uint64], wanted: Floats, position: Floats) -> None:
     """Stop a leaf short of one that is out of place, unless the plan itself drives them together."""
     # Under ICC, a leaf that gives way may push its neighbours in turn.
