@@ -134,7 +134,9 @@ class KernelCache:
     def _code_digest(self) -> str:
         """It is taken at the first call, since a callee may be defined after its caller."""
         versions = (sys.version, numba.__version__, np.__version__)
-        return code_digest(self._dispatcher, repr((versions, (config.BOUNDSCHECK, int(config.OPT)))))
+        return code_digest(
+            self._dispatcher, repr((versions, (config.BOUNDSCHECK, int(config.OPT))))
+        )
 
     def _file_name(self, signature: Any) -> str:
         processor = repr(self._dispatcher.targetctx.codegen().magic_tuple())

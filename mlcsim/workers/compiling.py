@@ -70,7 +70,9 @@ def every_kernel() -> list["KernelCache"]:
     from mlc_model.compiled import kernel_caches
 
     for package in _PACKAGES_WITH_KERNELS:
-        for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+        for module in pkgutil.walk_packages(
+            importlib.import_module(package).__path__, f"{package}."
+        ):
             importlib.import_module(module.name)
     kept = kernel_caches().values()
     return [each for each in kept if each.name.startswith(_PACKAGES_WITH_KERNELS)]
@@ -123,7 +125,7 @@ def _started(sample: str) -> "Popen[bytes]":
         stderr=subprocess.DEVNULL,
         env=environment,
     )
-    atexit.register(process.kill)
+    atexit.register(_kill, process)
     return process
 
 
@@ -133,3 +135,8 @@ def _ended(process: "Popen[bytes]") -> int:
     assert process.stdin is not None
     process.stdin.close()
     return status
+
+
+def _kill(process: "Popen[bytes]") -> None:
+    process.kill()
+    _ended(process)

@@ -33,11 +33,8 @@ def _arc() -> mlcsim.Beam:
 
 
 def replay() -> None:
-    """Deliver segments, and verify them against their map."""
-    from mlc_model.least_mu import least_mu
-
-    mlcsim.simulate(mlcsim.Beam([0, 1], x_jaws_mm=[[0, 1], [0, 2]]), "ideal")
-    least_mu
+    """Deliver an arc, and verify it against a map."""
+    mlcsim.verify(mlcsim.simulate(_arc(), _MACHINE), _target())
 
 
 def fluence() -> None:
@@ -73,7 +70,7 @@ def exact_under_icc() -> None:
 
 def published_methods() -> None:
     """Run the other published methods that have kernels."""
-    mlcsim.sequence(_target(), "ideal", "craft-balvert", time_s=8)
+    mlcsim.sequence(_target(), "ideal", "craft-balvert", time_s=3)
     for method in ("engel", "siochi", "sliding-window"):
         mlcsim.sequence(_target(), _MACHINE, method)
 
@@ -85,7 +82,6 @@ def logs() -> None:
     parse_table(b"\n\n\n\n60\n\n" + b"0," * 253 + b"0\n")
     plan = mlcsim.Plan([_arc()])
     delivery = mlcsim.simulate(plan, _MACHINE, [{"kind": "backlash", "mm": 0.2}])
-    mlcsim.verify(delivery, _target())
     with tempfile.TemporaryDirectory() as folder:
         log, plan_file = Path(folder, "log.bin"), Path(folder, "plan.dcm")
         mlcsim.write_log(delivery, log)
