@@ -34,7 +34,8 @@ def simulate(
         faults: Tables that each affect every beam, such as
             `{"kind": "slow_leaf", "pair": 30, "speed_mm_s": 5}` or
             `{"kind": "gating", "period_s": 4, "open_percent": 40}`. The other kinds are
-            stuck_leaf, leaf_offset, bank_offset, noise, backlash, droop and interruption.
+            stuck_leaf, leaf_offset, bank_offset, noise, backlash, droop and interruption. A gate
+            may follow a breathing trace in a `file`.
         seed: Fixes the noise, and which leaf a fault takes if it names none.
         processes: SimPy processes of your own: generator functions that take a `Linac`. Each is
             started anew for every beam, and ends with it.
@@ -72,7 +73,7 @@ def simulate(
         machine.controller.period_s,
         machine,
         between_beams_s=between_beams_s(beams, machine),
-        notes=plan.notes,
+        notes=(*plan.notes, *(note for fault in parsed_faults for note in fault.notes)),
         plan=plan,
     )
 
