@@ -92,7 +92,9 @@ def compare_transfer(original: Plan, moved: Plan, job: TransferJob) -> TransferC
     targets = [plan_fluence(beam, 1.0, source) for beam in original.beams]
     new = verify(simulate(moved, job.machine), targets, job.criteria)
     beams = tuple(replace(beam, method=beam.method or wording.TRANSFER) for beam in new.beams)
-    return TransferComparison(verify(simulate(original, source), source=source), replace(new, beams=beams))
+    return TransferComparison(
+        verify(simulate(original, source), source=source), replace(new, beams=beams)
+    )
 
 
 def _energies(report: Report) -> list[Energy]:

@@ -1,6 +1,7 @@
 """Solving a Pyomo model with HiGHS, again and again if cuts are added."""
 
 import atexit
+import contextlib
 import math
 import os
 import sys
@@ -34,9 +35,12 @@ class Solver:
         self._highs.config.mip_gap = 0.0
         self._highs.set_instance(model)
         self._highs.highs_options["output_flag"] = False
-        # Pyomo has no public way to interrupt a solve, so its call to HiGHS is replaced.
-        highs = self._highs._solver_model
-        highs.run = partial(_run_interruptibly, highs)
+        # Pyomo has no public way to interrupt a solve, so its private call to HiGHS is replaced.
+        # A Pyomo without that solves as usual, and Ctrl-C then waits for the time limit.
+        highs: Any = getattr(self._highs, "_solver_model", None)
+        if all(hasattr(highs, name) for name in ("run", "cancelSolve", "resetGlobalScheduler")):
+            with contextlib.suppress(AttributeError):
+                highs.run = partial(_run_interruptibly, highs)
 
     def solve(self, seconds: float) -> Answer:
         """Solve for at most so long, and load the best solution into the model's variables."""

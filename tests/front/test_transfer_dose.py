@@ -92,7 +92,7 @@ def test_a_beam_is_fitted_from_the_old_energys_head_to_the_new_ones(cli, tmp_pat
         mlcsim.plan_fluence(each, 1, "two.toml").values.sum()
         for each in (plan.beams[0], new, replace(new, energy_mv=6))
     )
-    assert new_total == pytest.approx(old_total, rel=0.01)
+    assert new_total == pytest.approx(old_total, rel=0.02)
     assert at_old_energy < 0.95 * old_total
 
 

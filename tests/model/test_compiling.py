@@ -64,9 +64,10 @@ def test_a_lock_that_is_not_released_is_given_up_on(folder):
     ("change", "warns"),
     [
         (
-            "import sys; sys.modules['numba.misc.appdirs'] = None\n"
-            "from numba.core.cpu import CPUTargetOptions as known\n"
-            "del known._nrt, known.forceinline, known.no_cfunc_wrapper, known.no_cpython_wrapper",
+            "import sys, numba; sys.modules['numba.misc.appdirs'] = None\n"
+            "for known in numba.core.cpu.CPUTargetOptions.__mro__:\n"
+            "    for name in {'_nrt', 'forceinline', 'no_cfunc_wrapper'} & set(vars(known)):\n"
+            "        delattr(known, name)",
             True,
         ),
         (

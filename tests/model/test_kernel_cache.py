@@ -27,19 +27,20 @@ print(outer(Pair(a=10.0, b=0.0)), sum(outer.stats.cache_hits.values()))
 
 
 def test_a_change_in_another_file_never_runs_old_code(tmp_path):
+    usual = {"scale": 2, "operator": "+", "first": "a", "second": "b"}
+    edits = [{}, {}, {"operator": "-"}, {"scale": 3}, {"first": "b", "second": "a"}]
+    sources = [CALLEE.format(**usual | edit) for edit in edits]
     (tmp_path / "caller.py").write_text(CALLER)
+    # Importing both modules anew is as good as a new process, and much quicker.
+    program = f"""
+import importlib, pathlib, sys
+for source in {sources!r}:
+    pathlib.Path("callee.py").write_text(source)
+    importlib.invalidate_caches()
+    import caller
+    del sys.modules["caller"], sys.modules["callee"]
+"""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": ""}
-
-    def run(scale=2, operator="+", first="a", second="b"):
-        source = CALLEE.format(scale=scale, operator=operator, first=first, second=second)
-        (tmp_path / "callee.py").write_text(source)
-        command = [sys.executable, "-B", "-c", "import caller"]
-        printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-        value, cache_hits = printed.split()
-        return float(value), int(cache_hits)
-
-    assert run() == (22, 0)
-    assert run() == (22, 1)
-    assert run(operator="-") == (18, 0)
-    assert run(scale=3) == (33, 0)
-    assert run(first="b", second="a") == (22, 0)
+    command = [sys.executable, "-B", "-c", program]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert printed.splitlines() == ["22.0 0", "22.0 1", "18.0 0", "33.0 0", "22.0 0"]
