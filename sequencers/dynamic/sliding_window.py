@@ -127,7 +127,27 @@ def _schedule(
             open_mu, np.append(0, crossing_mu), coupling, early_start=True
         )
         total_mu = float((closing_mu + crossing_mu)[swept].max())
+    if options.synchronise and mlc.dosimetric_gap_mm and not mlc.icc:
+        closing_mu = _without_waits_outside(closing_mu, open_mu, crossing_mu, swept)
     return _Schedule(closing_mu - open_mu, closing_mu, total_mu, lit)
+
+
+def _without_waits_outside(
+    closing_mu: Floats, open_mu: Floats, crossing_mu: Floats, swept: Bools
+) -> Floats:
+    """Return closing times at which each pair crosses the empty ends of its row without a stop.
+
+    Nesting would make it wait there for its neighbours, and its rounded tips would leak a hot line.
+    An empty bixel has no underdose to be spared, so the pair waits behind a jaw instead.
+    """
+    first, stop = lit_extent_of_rows(swept)
+    rows, last = np.arange(len(swept)), np.maximum(stop - 1, first)
+    way_mu = np.cumsum(crossing_mu) - crossing_mu
+    before_mu = ((closing_mu - open_mu)[rows, first] - way_mu[first])[:, None] + way_mu
+    after_mu = (closing_mu[rows, last] - way_mu[last])[:, None] + way_mu
+    columns = np.arange(swept.shape[1])
+    closing_mu = np.where(columns < first[:, None], before_mu, closing_mu)
+    return np.where(columns > last[:, None], after_mu, closing_mu)
 
 
 def _coupling(synchronise: bool, icc: bool) -> Coupling:
