@@ -13,6 +13,7 @@ from mlc_model.arrays import Bools, Floats
 from mlc_model.decomposition import placed_under_icc
 from mlc_model.fluence_map import FluenceMap
 from sequencers.catalogue.options import Options
+from sequencers.dynamic.leaky_nesting import nested_closing
 from sequencers.dynamic.sweep_motion import kept_clear, mu_per_mm, needed_gap_mm, swept_tips
 from sequencers.geometry.assembly import parking_places
 from sequencers.geometry.icc import interdigitate
@@ -23,6 +24,9 @@ from sequencers.geometry.trajectory import Trajectory
 _COMPENSATION_ROUNDS = 8
 _MOST_NEGLECTED = 0.03
 """A bixel that wants more than this share of the peak is always opened."""
+
+_BRIGHT_OVER_LEAK = 2.0
+"""A bixel is worth waiting at only if it wants this many times what leaks into it anyway."""
 
 _NOTABLE_LEAK = 0.05
 """The plan gets a note if crossing the field leaks more than this share of the peak."""
@@ -115,6 +119,9 @@ def _schedule(
         # A trace is left of a bixel that leakage alone would fill, so that it is still swept.
         rounds, least_open_mu = _COMPENSATION_ROUNDS, max(floor_mu, 1e-9)
 
+    # Under ICC a pair cannot stay behind its neighbours, whatever its gap leaks.
+    spares_waits = options.synchronise and options.compensate and floor_mu > 0 and not mlc.icc
+
     total_mu = 0.0
     for _ in range(rounds):
         leaked_mu = transmission * total_mu
@@ -123,31 +130,15 @@ def _schedule(
         swept = _from_first_to_last(lit)
         open_mu = np.maximum((wanted - leaked_mu) / (1 - transmission), least_open_mu)
         open_mu = np.where(swept, open_mu, 0.0)
-        closing_mu = earliest_closing(
-            open_mu, np.append(0, crossing_mu), coupling, early_start=True
-        )
+        if spares_waits:
+            bright = wanted > _BRIGHT_OVER_LEAK * (leaked_mu + floor_mu)
+            closing_mu = nested_closing(rows, open_mu, bright, machine)
+        else:
+            closing_mu = earliest_closing(
+                open_mu, np.append(0, crossing_mu), coupling, early_start=True
+            )
         total_mu = float((closing_mu + crossing_mu)[swept].max())
-    if options.synchronise and mlc.dosimetric_gap_mm and not mlc.icc:
-        closing_mu = _without_waits_outside(closing_mu, open_mu, crossing_mu, swept)
     return _Schedule(closing_mu - open_mu, closing_mu, total_mu, lit)
-
-
-def _without_waits_outside(
-    closing_mu: Floats, open_mu: Floats, crossing_mu: Floats, swept: Bools
-) -> Floats:
-    """Return closing times at which each pair crosses the empty ends of its row without a stop.
-
-    Nesting would make it wait there for its neighbours, and its rounded tips would leak a hot line.
-    An empty bixel has no underdose to be spared, so the pair waits behind a jaw instead.
-    """
-    first, stop = lit_extent_of_rows(swept)
-    rows, last = np.arange(len(swept)), np.maximum(stop - 1, first)
-    way_mu = np.cumsum(crossing_mu) - crossing_mu
-    before_mu = ((closing_mu - open_mu)[rows, first] - way_mu[first])[:, None] + way_mu
-    after_mu = (closing_mu[rows, last] - way_mu[last])[:, None] + way_mu
-    columns = np.arange(swept.shape[1])
-    closing_mu = np.where(columns < first[:, None], before_mu, closing_mu)
-    return np.where(columns > last[:, None], after_mu, closing_mu)
 
 
 def _coupling(synchronise: bool, icc: bool) -> Coupling:

@@ -19,22 +19,42 @@ class Coupling(IntEnum):
 
 
 def earliest_closing(
-    values: Floats | Ints, crossing_mu: Floats, coupling: Coupling, early_start: bool = False
+    values: Floats | Ints,
+    crossing_mu: Floats,
+    coupling: Coupling,
+    early_start: bool = False,
+    longest_waits_mu: Floats | None = None,
 ) -> Floats:
     """Return the least MU at which each bixel can close; it opens its value earlier.
 
     A leaf needs `crossing_mu[j]` to get from column j - 1 to column j. With `early_start`, the
-    empty bixels at the start of a row may be crossed before the beam comes on.
+    empty bixels at the start of a row may be crossed before the beam comes on. No neighbour makes
+    a pair stand shut before a bixel for longer than `longest_waits_mu[row, column]`.
     """
     closing = np.empty(values.shape)
+    waits_mu = np.full(values.shape, np.inf)
+    if longest_waits_mu is not None:
+        waits_mu[:] = longest_waits_mu
     start = -crossing_mu.sum() if early_start else 0.0
-    _push_rods(np.array(values, np.float64, order="C"), crossing_mu, int(coupling), start, closing)
+    _push_rods(
+        np.array(values, np.float64, order="C"),
+        crossing_mu,
+        waits_mu,
+        int(coupling),
+        start,
+        closing,
+    )
     return closing
 
 
 @kernel
 def _push_rods(
-    values: Floats, crossing_mu: Floats, coupling: int, start: float, closing: Floats
+    values: Floats,
+    crossing_mu: Floats,
+    waits_mu: Floats,
+    coupling: int,
+    start: float,
+    closing: Floats,
 ) -> None:
     """Fill `closing` column by column: first each row by itself, then down the rows and back up."""
     rows, columns = values.shape
@@ -49,15 +69,28 @@ def _push_rods(
                 closing[i, j] = max(closing[i, j], values[i, j])
         if coupling != Coupling.NONE.value:
             for i in range(1, rows):
-                _wait_for(values[:, j], closing[:, j], i, i - 1, coupling)
+                _wait_for(values, crossing_mu, waits_mu, closing, i, i - 1, j, coupling)
             for i in range(rows - 2, -1, -1):
-                _wait_for(values[:, j], closing[:, j], i, i + 1, coupling)
+                _wait_for(values, crossing_mu, waits_mu, closing, i, i + 1, j, coupling)
 
 
 @kernel_step
-def _wait_for(values: Floats, closing: Floats, row: int, neighbour: int, coupling: int) -> None:
+def _wait_for(
+    values: Floats,
+    crossing_mu: Floats,
+    waits_mu: Floats,
+    closing: Floats,
+    row: int,
+    neighbour: int,
+    column: int,
+    coupling: int,
+) -> None:
     """Within one column, delay a row's closing as far as its neighbour requires."""
-    may_close_sooner = values[neighbour]
+    may_close_sooner = values[neighbour, column]
     if coupling == Coupling.NEST.value:
-        may_close_sooner = max(0.0, values[neighbour] - values[row])
-    closing[row] = max(closing[row], closing[neighbour] - may_close_sooner)
+        may_close_sooner = max(0.0, values[neighbour, column] - values[row, column])
+    required = closing[neighbour, column] - may_close_sooner
+    if column > 0:
+        latest_opening = closing[row, column - 1] + crossing_mu[column] + waits_mu[row, column]
+        required = min(required, latest_opening + values[row, column])
+    closing[row, column] = max(closing[row, column], required)
