@@ -7,6 +7,7 @@ demo: .venv/run.stamp
 	$(BIN)/mlcsim demo
 
 test: .venv/test.stamp
+	$(BIN)/mlcsim compile
 	$(BIN)/python -m pytest -n 2
 
 test-releases: .venv/test.stamp

@@ -210,3 +210,6 @@ def _notebook_html(value: Any) -> str:
 if _clash := name_clash():
     warnings.warn(_clash, stacklevel=2)
 _imported("mlc_model.display").show_with(_notebook_html)
+_imported("mlc_model.compile_watch").while_compiling(
+    _imported("mlcsim.workers.compiling").compiling_ahead
+)

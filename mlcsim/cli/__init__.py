@@ -17,6 +17,7 @@ from mlcsim.cli import (
     calibrate,
     check,
     comparisons,
+    compile,
     fluence,
     image,
     logs,
@@ -55,6 +56,7 @@ for command in (
     image.image,
     calibrate.calibrate,
     machines.machines,
+    compile.compile,
 ):
     app.command(cls=GroupedHelp)(command)
 

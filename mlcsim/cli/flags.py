@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from verifier.criteria import Criteria
 
 _COMPILING = (
-    "mlcsim: compiling the fast loops that this command needs, for up to 30 s. They are kept for "
-    "next time; another command may need others"
+    "mlcsim: compiling the fast loops that this command needs, for up to 20 s. They are kept for "
+    "next time, and 'mlcsim compile' does all of them at once"
 )
 _MACHINE_HELP = "A name from 'mlcsim machines', or a profile file."
 
@@ -132,7 +132,9 @@ def protect_inputs(inputs: Iterable[Path | str | None], outputs: Iterable[Path |
 @cache
 def announce_compiling() -> None:
     """Tell the user, if it comes to that, why this run is slow. It is said at most once."""
+    from mlc_model.compile_watch import while_compiling
     from mlc_model.compiled import on_compile
+    from mlcsim.cli.terminal import compiling_bar
 
     # A study's workers inherit this pipe, and only the process that gets its one byte speaks.
     token, writer = os.pipe()
@@ -144,6 +146,7 @@ def announce_compiling() -> None:
             print(_COMPILING, file=sys.stderr, flush=True)
 
     on_compile(tell)
+    while_compiling(compiling_bar)
 
 
 def criteria(texts: Iterable[str] | None, strict: bool = False) -> "Criteria":

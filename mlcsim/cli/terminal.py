@@ -1,11 +1,15 @@
 """Plain building blocks for terminal output. Rich is imported only when it is needed."""
 
 import json
+import os
 import re
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -13,13 +17,18 @@ import typer
 from mlc_model.progress import watched_by
 
 if TYPE_CHECKING:
-    from rich.progress import Progress
+    from rich.progress import Progress, TaskID
 
 _MOST_LINES = 10
 _QUIET_S = 0.5
 _LINE_EVERY_S = 15.0
 _UNLIMITED_WIDTH = 100_000
 _NUMBER_OR_BLANK = re.compile(r"[-+]?\d.*|-?")
+_MAIN_PROCESS = os.getpid()
+"""A forked worker leaves the terminal to this one."""
+
+_bars_lock = threading.RLock()
+_compiled = count(1)
 
 
 def json_text(content: dict[str, Any]) -> str:
@@ -66,41 +75,57 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[None]:
-    """Show the progress of long work on standard error: a bar on a terminal, else a line now and then."""
-    display = _ProgressDisplay(label)
-    try:
-        with watched_by(display.show):
-            yield
-    finally:
-        display.close()
+    """Show the progress of long work on standard error: a bar on a terminal, else a line now and then.
 
+    Nothing is shown until the work has taken long enough to be worth watching.
+    """
+    started = last_line = time.monotonic()
+    task: TaskID | None = None
 
-class _ProgressDisplay:
-    """Shows nothing until the work has taken long enough to be worth watching."""
-
-    def __init__(self, label: str) -> None:
-        self._label = label
-        self._started = self._last_line = time.monotonic()
-        self._bar: Progress | None = None
-
-    def show(self, share: float) -> None:
+    def show(share: float) -> None:
+        nonlocal last_line, task
         now = time.monotonic()
-        if sys.stderr.isatty() and now - self._started > _QUIET_S:
-            self._bar = self._bar or self._new_bar()
-            self._bar.update(self._bar.task_ids[0], completed=share)
-        elif now - self._last_line > _LINE_EVERY_S and share < 1:
-            self._last_line = now
-            print(f"{self._label}: {share:.0%}", file=sys.stderr, flush=True)
+        if sys.stderr.isatty() and now - started > _QUIET_S:
+            with _bars_lock:
+                if task is None:
+                    task = shown.enter_context(_bar(label, total=1))
+            _bars().update(task, completed=share)
+        elif now - last_line > _LINE_EVERY_S and share < 1:
+            last_line = now
+            print(f"{label}: {share:.0%}", file=sys.stderr, flush=True)
 
-    def close(self) -> None:
-        if self._bar:
-            self._bar.stop()
+    with ExitStack() as shown, watched_by(show):
+        yield
 
-    def _new_bar(self) -> "Progress":
-        from rich.console import Console
-        from rich.progress import Progress
 
-        bar = Progress(console=Console(stderr=True), transient=True)
-        bar.add_task(self._label, total=1)
-        bar.start()
-        return bar
+@contextmanager
+def compiling_bar() -> Iterator[None]:
+    """On a terminal, show a bar while a kernel is compiled. How many will follow is not known."""
+    with ExitStack() as shown:
+        if sys.stderr.isatty() and os.getpid() == _MAIN_PROCESS:
+            shown.enter_context(_bar(f"compiling loop {next(_compiled)}", total=None))
+        yield
+
+
+@contextmanager
+def _bar(label: str, total: float | None) -> Iterator["TaskID"]:
+    """Add a line to the bars, which are on show for as long as they have any."""
+    with _bars_lock:
+        bars = _bars()
+        task = bars.add_task(label, total=total)
+        bars.start()
+    try:
+        yield task
+    finally:
+        with _bars_lock:
+            bars.remove_task(task)
+            if not bars.tasks:
+                bars.stop()
+
+
+@cache
+def _bars() -> "Progress":
+    from rich.console import Console
+    from rich.progress import Progress
+
+    return Progress(console=Console(stderr=True), transient=True)
