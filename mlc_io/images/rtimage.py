@@ -118,6 +118,8 @@ def _image(dataset: Dataset) -> PortalImage:
         in_cu = slope * stored + (number(dataset, "RescaleIntercept") or 0.0)
         # The inverse square law takes the panel's reading to the isocentre.
         values = _MU_PER_CU * places.magnification**2 * in_cu
+    elif code(dataset, "PixelIntensityRelationship") == "LOG":
+        raise InputError(f"the image cannot be scaled: its counts are logarithmic; {_WANTED}")
     else:
         unexposed = _unexposed(stored.shape, places, x_jaws, y_jaws)
         inverted = falls_with_dose(stored, unexposed, low, high)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _PREDICTING = "Predicting from a delivery"
 _IMAGE_HELP = "DICOM RT Images, or folders of them. Each is matched to its beam."
+_CRITERION_HELP = "Change a pass criterion: gamma_percent=2, max_shift_mm=1."
 _LOG_HELP = "Predict from this log of the plan; may be repeated."
 _FAULT_HELP = (
     "Predict from a simulation with this fault: leaf_offset,pair=30,mm=2. May be repeated."
@@ -49,7 +50,7 @@ def image(
     fraction_group: plan_flags.FractionGroups = None,
     mu: plan_flags.Mu = None,
     overrides: flags.Set = None,
-    criterion: flags.Criterion = None,
+    criterion: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help=_CRITERION_HELP)] = None,
     report: flags.ReportFile = None,
     as_json: flags.Json = False,
 ) -> None:

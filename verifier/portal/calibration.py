@@ -16,7 +16,6 @@ from mlc_model.leaf_physics import LeafPhysics
 from mlc_model.plan import Beam
 from mlc_model.portal_image import PortalImage, rotation
 from simulator.fluence import Aperture, pixel_grid
-from simulator.leaf_mapping import mounted
 from verifier.portal.comparison import compare_image
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import Overlay, overlay
@@ -142,7 +141,7 @@ def _checked_pair(image: PortalImage, beam: Beam, machine: Machine) -> _Pair:
     beam = imaged_beam(image, beam).beam
     if why := other_collimator(image, beam, ImageCriteria().max_turn_deg):
         raise InputError(f"it is of another beam: {why}")
-    if not machine.mlc.carries(mounted(beam, machine)):
+    if not machine.mlc.carries(beam):
         raise InputError(f"{machine.name} does not have the leaves of beam {beam.number}")
     if beam.unmodelled:
         raise InputError(f"beam {beam.number} has a {beam.unmodelled[0]}, which is not modelled")

@@ -14,7 +14,6 @@ from mlc_model.arrays import Bools, Floats
 from mlc_model.errors import InputError, located
 from mlc_model.plan import Beam
 from mlc_model.portal_image import PortalImage
-from simulator.leaf_mapping import mounted
 from verifier.fluence.planar_gamma import gamma_failures, gamma_values
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import FIELD_SHARE, Overlay, overlay, window_around
@@ -281,7 +280,7 @@ def _caveats(
             "part of the field only",
             (f"{1 - laid.on_panel_share:.0%} of the field misses the panel, and is not judged"),
         )
-    if not machine.mlc.carries(mounted(beam, machine)):
+    if not machine.mlc.carries(beam):
         yield "another machine's leaves", f"{machine.name} does not have the leaves of this beam"
     if beam.unmodelled:
         yield "not all modelled", f"the prediction leaves out the {', '.join(beam.unmodelled)}"

@@ -104,9 +104,12 @@ def register(sampler: ImageSampler, predicted: Floats, x_mm: Floats, y_mm: Float
     This is Gauss-Newton on the squared difference, with the gradients of the prediction. `x_mm`
     and `y_mm` are the prediction's `pixel_centres`.
     """
+    x, y = x_mm / _TURN_ARM_MM, y_mm[:, None] / _TURN_ARM_MM
     slope_y, slope_x = np.gradient(predicted, PIXEL_MM)
-    slope_around = (x_mm * slope_y - y_mm[:, None] * slope_x) / _TURN_ARM_MM
-    terms = (predicted, np.ones(predicted.shape), slope_x, slope_y, slope_around)
+    slopes = (slope_x, slope_y, x * slope_y - y * slope_x)
+    # The scale may vary smoothly over the field, so that only edges move the image.
+    shapes = (predicted, x * predicted, y * predicted, (x**2 + y**2) * predicted)
+    terms = (*slopes, *shapes, np.ones(predicted.shape))
     found_mm = np.zeros(3)
     for blur_mm in _SEARCH_BLURS_MM:
         for _ in range(_MOST_STEPS):
@@ -135,20 +138,22 @@ def _step(
 ) -> Floats:
     """Return how much further the measured field lies in x, in y and around the axis, in mm.
 
-    `terms` are the prediction, a constant, and the prediction's slope in those three directions.
+    `terms` are the prediction's slopes in those three directions, then the prediction itself, and
+    then whatever else may be added to it to make the image.
     """
     seen = np.isfinite(measured)
     sparse = (slice(None, None, _SEARCH_STRIDE),) * 2
     # Every map is blurred over the same pixels, so the panel's edge is no feature of any.
-    signal, shape, level, *slopes = (
-        blurred(np.where(seen, each, 0.0), sigma_pixels)[sparse].ravel()
-        for each in (measured, *terms)
-    )
-    (scale, base), *_ = np.linalg.lstsq(np.column_stack((shape, level)), signal)
+    maps = [blurred(np.where(seen, each, 0.0), sigma_pixels) for each in (measured, *terms)]
+    columns = np.column_stack([each[sparse].ravel() for each in maps])
+    signal_and_slopes, shapes = columns[:, :4], columns[:, 4:]
+    weights = np.linalg.lstsq(shapes, signal_and_slopes)[0]
+    scale = weights[0, 0]
     if scale <= 0:
         return np.zeros(3)
-    gradients = np.array(slopes)
-    normal = gradients @ gradients.T
+    # The step is fitted to what the shapes leave over, of the image and of the slopes alike.
+    left_over = signal_and_slopes - shapes @ weights
+    missing, slopes = -left_over[:, 0] / scale, left_over[:, 1:]
+    normal = slopes.T @ slopes
     pull = _PULL_TO_ZERO * np.trace(normal)
-    missing = shape - (signal - base * level) / scale
-    return np.linalg.lstsq(normal + pull * np.eye(3), gradients @ missing - pull * found_mm)[0]
+    return np.linalg.lstsq(normal + pull * np.eye(3), missing @ slopes - pull * found_mm)[0]
