@@ -31,5 +31,5 @@ class ImageCriteria(Settings):
     max_mean_error_percent: Limit = 2.0
     max_shift_mm: NonNegative | None = None
     max_turn_deg: NonNegative = 1.0
-    patch_percent: Positive = 15.0
+    patch_percent: Positive = 10.0
     max_patch_mm2: Limit = 25.0
