@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from machine_profiles.machine import Machine
 from mlc_io.images.rtimage import NotAPortalImageError, image_in
+from mlc_io.logs.stored import files_in
 from mlc_model.errors import InputError, located
 from mlc_model.plan import Beam, Plan
 from mlc_model.portal_image import PortalImage
-from mlcsim.logs.finding import files_in
 from verifier.portal.matching import OtherBeamError, match_image
 
 

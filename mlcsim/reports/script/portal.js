@@ -6,7 +6,7 @@ import { add } from "./dom.js";
 import { addColourBar, addKey, addLegend, Plot } from "./plot.js";
 import { unpackRows } from "./unpack.js";
 
-const MAP_MARGIN = { left: 44, right: 8, top: 6, bottom: 34 };
+const IMAGE_MARGIN = { left: 44, right: 8, top: 6, bottom: 34 };
 const PROFILE_MARGIN = { left: 44, right: 10, top: 6, bottom: 34 };
 const TALLEST_MAP = 1.6;
 const ARROW_STEPS = {
@@ -37,11 +37,11 @@ function addMap(parent, view, { xEdges, yEdges }, valueAt, width) {
   const [wide, tall] = [xEdges, yEdges].map((edges) => edges.at(-1) - edges[0]);
   const spanX = Math.max(wide, tall / TALLEST_MAP);
   const spanY = Math.max(tall, wide / TALLEST_MAP);
-  const innerHeight = ((width - MAP_MARGIN.left - MAP_MARGIN.right) * spanY) / spanX;
+  const innerHeight = ((width - IMAGE_MARGIN.left - IMAGE_MARGIN.right) * spanY) / spanX;
   const plot = new Plot(figure, {
     width,
-    height: innerHeight + MAP_MARGIN.top + MAP_MARGIN.bottom,
-    margin: MAP_MARGIN,
+    height: innerHeight + IMAGE_MARGIN.top + IMAGE_MARGIN.bottom,
+    margin: IMAGE_MARGIN,
     description: view.title,
     xLabel: "x (mm)",
     yLabel: "y (mm)",
