@@ -92,7 +92,9 @@ def matched_images(
 def _distinct_files(paths: Sequence[Path]) -> Iterator[Path]:
     seen = set()
     for path in paths:
-        for file in files_in(path):
+        with located(path):
+            files = list(files_in(path))
+        for file in files:
             if os.path.realpath(file) not in seen:
                 seen.add(os.path.realpath(file))
                 yield file

@@ -50,7 +50,9 @@ def image(
     fraction_group: plan_flags.FractionGroups = None,
     mu: plan_flags.Mu = None,
     overrides: flags.Set = None,
-    criterion: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help=_CRITERION_HELP)] = None,
+    criterion: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help=_CRITERION_HELP)
+    ] = None,
     report: flags.ReportFile = None,
     as_json: flags.Json = False,
 ) -> None:
