@@ -106,12 +106,7 @@ class BeamDelivery:
     unmounted: Beam | None = None
 
     def __repr__(self) -> str:
-        record = self.record
-        in_percent = record and record.format == LogFormat.DYNALOG and not record.has_plan
-        return self._summary(absolute_mu=not in_percent)
-
-    def _summary(self, absolute_mu: bool) -> str:
-        given = f"{self.actual.total_mu:.1f}" + (" MU" if absolute_mu else "% of its dose")
+        given = f"{self.actual.total_mu:.1f}" + ("% of its dose" if self.in_percent else " MU")
         steps = self.timed_steps
         start, stop = self.actual.gantry_deg[[steps.start, steps.stop]].tolist()
         gantry = f"gantry {wrapped_deg(start, 0):g}"
@@ -123,6 +118,12 @@ class BeamDelivery:
         if self.interlock:
             parts.append(f"ended by an interlock: {self.interlock.message}")
         return f"beam {self.planned.number}: {', '.join(parts)}"
+
+    @property
+    def in_percent(self) -> bool:
+        """Whether the MU are only percent of the beam, as those of a DynaLog without its plan are."""
+        record = self.record
+        return record is not None and record.format == LogFormat.DYNALOG and not record.has_plan
 
     def leaf_name(self, leaf: Leaf | int) -> str:
         """Name a leaf, or a column of `Beam.axes`, for a message: "left leaf 28 (B28)"."""
@@ -212,9 +213,7 @@ class Delivery:
             source += f", on {name}"
         count = "1 beam" if len(self.beams) == 1 else f"{len(self.beams)} beams"
         lines = [f"Delivery of {count} in {self.delivery_time_s:.1f} s, {source}"]
-        lines += [
-            f"  {beam._summary(self.absolute_mu)}" for beam in self.beams[:MOST_BEAMS_PRINTED]
-        ]
+        lines += [f"  {beam!r}" for beam in self.beams[:MOST_BEAMS_PRINTED]]
         if len(self.beams) > MOST_BEAMS_PRINTED:
             lines.append(f"  and {len(self.beams) - MOST_BEAMS_PRINTED} more")
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])

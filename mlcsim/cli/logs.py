@@ -167,6 +167,8 @@ def _judge_one(
     # A log's file is often named after the patient, so the title leaves the name out.
     title = f"log of {count} samples at {1000 * delivery.period_s:g} ms"
     extra = {"samples": count, "period_s": delivery.period_s, "tnmu": tnmu}
+    # Without absolute MU, the keys that end in "_mu" hold percent of the beam.
+    extra["absolute_mu"] = delivery.absolute_mu
     finish(result, title, as_json, report, extra)
 
 

@@ -1,15 +1,12 @@
 """A table with a row for each sample of a delivery."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from mlc_io.csv_table import write_table
+from mlc_io.csv_table import position_columns, rows_of, write_table
 from mlc_io.files import PathLike
-from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
-from mlc_model.axes import ANGLE_SOURCES
 from mlc_model.delivery import Activity, BeamDelivery, Delivery
 from mlc_model.errors import InputError
 from mlc_model.log_record import LogRecord
@@ -42,16 +39,8 @@ def write_samples(delivery: Delivery, path: PathLike) -> None:
     for table, beam in zip(tables, delivery.beams, strict=True):
         table |= _rates(beam, unit)
     names = list(dict.fromkeys([*names, *(name for table in tables for name in table)]))
-    write_table(path, names, (row for table in tables for row in _rows(table, names)))
-
-
-def _rows(columns: dict[str, Any], names: list[str]) -> Iterator[tuple[Any, ...]]:
-    empty = [None] * len(columns["beam"])
-    lists = [
-        values.round(_DECIMALS).tolist() if isinstance(values, np.ndarray) else values
-        for values in (columns.get(name, empty) for name in names)
-    ]
-    return zip(*lists, strict=True)
+    rows = (row for table in tables for row in rows_of(table, names, _DECIMALS))
+    write_table(path, names, rows)
 
 
 def _columns(beam: BeamDelivery, unit: str) -> dict[str, Any]:
@@ -68,8 +57,7 @@ def _columns(beam: BeamDelivery, unit: str) -> dict[str, Any]:
     }
     expected = _positions(beam.expected, record)
     for name, values in _positions(beam.actual, record).items():
-        for column, path in ((name, values), (f"expected_{name}", expected[name])):
-            columns[column] = wrapped_deg(path, _DECIMALS) if name.endswith("_deg") else path
+        columns[name], columns[f"expected_{name}"] = values, expected[name]
     return columns
 
 
@@ -86,14 +74,7 @@ def _rates(beam: BeamDelivery, unit: str) -> dict[str, Floats]:
 
 def _positions(beam: Beam, record: LogRecord | None) -> dict[str, Floats]:
     """Return the positions of the axes that were recorded, with angles counted on past 360."""
-    columns = {f"{axis.name.lower()}_deg": beam.angle_deg(axis) for axis in ANGLE_SOURCES}
+    columns = position_columns(beam, beam.all_axes())
     if record and not record.has_couch:
         del columns["couch_deg"]
-    for name, jaws in (("x", beam.x_jaws_mm), ("y", beam.y_jaws_mm)):
-        if jaws is not None:
-            columns[f"{name}1_jaw_mm"], columns[f"{name}2_jaw_mm"] = jaws.T
-    for number, layer in enumerate(beam.layers, 1):
-        prefix = f"layer{number}_" if number > 1 else ""
-        for bank, tips in (("left", layer.left_mm), ("right", layer.right_mm)):
-            columns |= {f"{prefix}{bank}_{k + 1}_mm": tips[:, k] for k in range(layer.pairs)}
     return columns

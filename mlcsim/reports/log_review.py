@@ -20,10 +20,12 @@ from mlcsim.reports.filing import filing
 from mlcsim.reports.page import embedded, new_figure, plot_style, render
 from verifier.logs.leaf_health import SECTOR_DEG, SECTORS, Measure, median_of_known
 from verifier.logs.leaf_trends import HOLDS, LeafFinding, MlcHistory
-from verifier.logs.steady_rise import LEAST_BEAMS
+from verifier.logs.steady_rise import LEAST_BEAMS, LEAST_BEAMS_FOR_TREND
 
 _MOST_COLUMNS = 60
 _MOST_FINDINGS_DRAWN = 6
+_LEAST_TOP_MM = 0.5
+"""The colours run to this error at least, so that a healthy machine stays pale."""
 _COLOURS = "YlGnBu"
 _BANK_COLOURS = {"left": "#2166ac", "right": "#d6801f"}
 _BANK_MARKERS = {(1, "left"): "o", (1, "right"): "+", (2, "left"): "s", (2, "right"): "x"}
@@ -51,8 +53,9 @@ def write_log_review(review: ReviewResult, path: PathLike) -> None:
         machines=review.machines,
         recorded=[row.logged_at for row in review.rows],
     )
-    if energies := dict.fromkeys(energy for plan in plans for energy in plan.energies):
-        facts.append(("Energy", ", ".join(energies)))
+    if energies := log_wording.energies(review, plans):
+        facts.append(("Energy", energies))
+    facts.append(("Criteria", log_wording.changed_criteria(review) or "the usual"))
     page = render(
         "log_review.html",
         title=log_wording.title(review),
@@ -62,6 +65,7 @@ def write_log_review(review: ReviewResult, path: PathLike) -> None:
         not_passed=[row for row in review.rows if log_wording.own_failures(row)],
         sections=[_section(review, history) for history in review.histories],
         least_beams=LEAST_BEAMS,
+        least_for_trend=LEAST_BEAMS_FOR_TREND,
     )
     write_whole(path, page)
 
@@ -122,9 +126,7 @@ def _plot_beams(rows: Sequence[BeamRow]) -> Figure:
             axes.set_axis_off()
             continue
         axes.plot(places[~failed], values[~failed], ".", ms=5, color=_BANK_COLOURS["left"])
-        if failed.any():
-            axes.plot(places[failed], values[failed], "x", ms=5, color=_ALERT, label="failed beam")
-            axes.legend(loc="best")
+        axes.plot(places[failed], values[failed], "x", ms=5, color=_ALERT)
         # Without a least range, the rounding of a healthy log would fill the plot.
         least = trend.least_drift or 0.05
         is_signed = trend.column == "mu_error_percent"
@@ -144,7 +146,7 @@ def _plot_errors(history: MlcHistory) -> Figure:
     squares, seconds = history.by_gantry
     by_angle = np.sqrt(squares / np.where(seconds > 0, seconds, np.nan))
     angle_edges = SECTOR_DEG * (np.arange(SECTORS + 1) - 0.5)
-    largest_mm = max(float(over_time.max()), float(np.nanmax(by_angle, initial=0)), 0.01)
+    largest_mm = max(float(over_time.max()), float(np.nanmax(by_angle, initial=0)), _LEAST_TOP_MM)
     # A square-root scale keeps the healthy leaves in sight beside a bad one.
     scale = PowerNorm(0.5, 0, largest_mm)
 
@@ -158,7 +160,7 @@ def _plot_errors(history: MlcHistory) -> Figure:
         mesh = right.pcolormesh(
             angle_edges, pair_edges, by_angle[:, columns].T, cmap=_COLOURS, norm=scale
         )
-        left.set(title=f"{name}, over time", ylabel="leaf")
+        left.set(title=f"{name}, over time", ylabel="leaf pair")
         right.set(title=f"{name}, by gantry angle", facecolor="#e4e8ec")
     over_time_axes, by_angle_axes = grid[-1]
     _label_beams(over_time_axes, _logs_and_times(history))
@@ -192,9 +194,9 @@ def _plot_neighbours(history: MlcHistory, findings: list[LeafFinding]) -> Figure
         reach = 1.15 * max(least, float(np.nanmax(np.abs(medians), initial=0)))
         title = f"{measure.name.capitalize()} less the neighbours' ({unit})"
         pairs = max(leaf.pair for leaf in history.leaves)
-        axes.set(title=title, xlabel="leaf", xlim=(0, pairs + 1), ylim=(-reach, reach))
+        axes.set(title=title, xlabel="leaf pair", xlim=(0, pairs + 1), ylim=(-reach, reach))
         if np.isnan(medians).all():
-            text = f"no leaf moved in {LEAST_BEAMS} beams"
+            text = "no leaf moved in enough beams"
             axes.text(0.5, 0.6, text, transform=axes.transAxes, ha="center")
         axes.axhline(0, color="#d5dae0", zorder=0)
     axes.legend(loc="lower right")

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from mlc_model.angles import FIXED_GANTRY_DEG
 from mlcsim.logs.result import ReviewResult
 from mlcsim.logs.rows import NO_PLAN_FAILURE, BeamRow, Status
+from verifier.criteria import Criteria
+from verifier.logs.plan_library import PlanFile
 from verifier.logs.steady_rise import LEAST_BEAMS
 
 _MOST_RUNS_LISTED = 8
@@ -96,6 +98,27 @@ def _range(figures: Sequence[str]) -> str:
     return least if least == most else f"{least} to {most}"
 
 
+def energies(review: ReviewResult, plans: Iterable[PlanFile]) -> str:
+    """Return the energies of those beams of some plans that were logged."""
+    logged = {(row.plan, row.beam) for row in review.rows}
+    names = (
+        beam.energy
+        for plan in plans
+        for beam in plan.outlines
+        if (plan.number, beam.number) in logged
+    )
+    return ", ".join(dict.fromkeys(filter(None, names)))
+
+
+def changed_criteria(review: ReviewResult) -> str:
+    """Return the criteria that are not the usual ones, as the flags spell them."""
+    usual = Criteria().to_dict()
+    changed = (
+        f"{k}={value}" for k, value in review.criteria.to_dict().items() if value != usual[k]
+    )
+    return ", ".join(changed)
+
+
 def gantry(row: BeamRow) -> str:
     """Return a beam's gantry angle or, for an arc, its ends and direction."""
     if row.gantry_start_deg is None:
@@ -107,8 +130,8 @@ def gantry(row: BeamRow) -> str:
 
 
 BEAM_COLUMNS = (
-    *("Log", "Time", "Plan", "Beam", "Gantry", "MU", "MU error (%)", "Gamma (%)"),
-    *("Leaf RMS (mm)", "Leaf peak (mm)", "Gantry error (deg)", "Holds", "Status"),
+    *("Log", "Status", "Time", "Plan", "Beam", "Gantry", "MU", "MU error (%)", "Gamma (%)"),
+    *("Leaf RMS (mm)", "Leaf peak (mm)", "Gantry error (deg)", "Holds"),
 )
 
 
@@ -125,6 +148,7 @@ def _beam_cells(row: BeamRow) -> list[str]:
 
     return [
         "+".join(map(str, (row.log, *row.resumed_in))),
+        row.status.value,
         shown(row.logged_at, "%Y-%m-%d %H:%M"),
         shown(row.plan),
         shown(row.beam),
@@ -136,7 +160,6 @@ def _beam_cells(row: BeamRow) -> list[str]:
         shown(row.max_leaf_error_mm, ".2f"),
         shown(row.max_gantry_error_deg, ".2f"),
         shown(row.holds),
-        row.status.value,
     ]
 
 
@@ -162,12 +185,12 @@ def headline(review: ReviewResult) -> Iterator[tuple[str, str, str]]:
     if review.plans is None:
         yield "Judged against", "set points", "no plans were given"
     yield from _worst(
-        beams, "Planar gamma", "planar_gamma_pass_percent", "{:.1f}% pass at worst", lowest=True
+        beams, "Planar gamma", "planar_gamma_pass_percent", "{:.1f}% pass", lowest=True
     )
     yield from _worst(beams, "Worst leaf RMS", "worst_leaf_rms_mm", "{:.2f} mm")
     yield from _worst(beams, "Peak leaf error", "max_leaf_error_mm", "{:.2f} mm")
-    yield from _worst(beams, "MU error", "mu_error_percent", "{:+z.2f}% at worst")
-    yield from _worst(beams, "Gantry error", "max_gantry_error_deg", "{:.2f} deg at worst")
+    yield from _worst(beams, "MU error", "mu_error_percent", "{:+z.2f}%")
+    yield from _worst(beams, "Gantry error", "max_gantry_error_deg", "{:.2f} deg")
     if holds := sum(row.holds or 0 for row in beams):
         yield "Holds", str(holds), f"{sum(row.held_s or 0 for row in beams):.1f} s in all"
     if review.findings or any(len(history.beams) >= LEAST_BEAMS for history in review.histories):
@@ -179,7 +202,7 @@ def _worst(
 ) -> Iterator[tuple[str, str, str]]:
     if known := [row for row in beams if getattr(row, figure) is not None]:
         row = (min if lowest else max)(known, key=lambda row: abs(getattr(row, figure)))
-        yield label, form.format(getattr(row, figure)), f"log {row.log}, beam {row.beam}"
+        yield label, form.format(getattr(row, figure)), f"worst: log {row.log}, beam {row.beam}"
 
 
 def headline_lines(review: ReviewResult) -> Iterator[str]:

@@ -153,7 +153,7 @@ def leaf_findings(history: MlcHistory) -> list[LeafFinding]:
 def _holding_leaves(history: MlcHistory) -> Iterator[LeafFinding]:
     """Yield the leaves that keep holding the beam. Holds hide much of such a leaf's error."""
     holds = np.array([beam.health.holds for beam in history.beams])
-    for column in np.flatnonzero(holds.sum(axis=0) >= _LEAST_HOLDS):
+    for column in np.flatnonzero(holds.sum(axis=0) >= _LEAST_HOLDS).tolist():
         first = history.beams[int(np.argmax(holds[:, column] > 0))]
         yield LeafFinding(
             history.name,

@@ -31,7 +31,8 @@ _RIVAL_MM = 1.0
 class Outline(NamedTuple):
     """Enough of a beam to tell quickly whether a log may be of it.
 
-    `low_mm` and `high_mm` are the ends of each axis's range: the leaves, then the jaws.
+    `low_mm` and `high_mm` are the ends of each axis's range: the leaves, then the jaws. `energy`
+    is a name such as "6X" or "10FFF", or "" if the beam states none.
     """
 
     low_mm: np.ndarray
@@ -40,6 +41,7 @@ class Outline(NamedTuple):
     gantry_deg: float
     number: int
     fraction_groups: tuple[int, ...]
+    energy: str
 
 
 class PlanFile(NamedTuple):
@@ -50,7 +52,6 @@ class PlanFile(NamedTuple):
         path: The file.
         outlines: Those of its beams.
         label, uid: As in `Plan`.
-        energies: Those of its beams, such as "6X" and "10FFF".
         delivered: Whether it is a delivered plan, which its own logs would fit whatever went wrong.
     """
 
@@ -59,7 +60,6 @@ class PlanFile(NamedTuple):
     outlines: tuple[Outline, ...]
     label: str = ""
     uid: str = ""
-    energies: tuple[str, ...] = ()
     delivered: bool = False
 
 
@@ -69,13 +69,8 @@ def plan_file(path: Path) -> PlanFile | None:
         plan = read_plan(path)
     except InputError:
         return None
-    beams = [beam for beam in plan.beams if beam.total_mu]
-    if not beams:
-        return None
-    energies = (Energy(b.energy_mv, b.fluence_mode == FFF) for b in beams if b.energy_mv)
-    names = tuple(dict.fromkeys(map(str, energies)))
-    outlines = tuple(map(_outline, beams))
-    return PlanFile(0, path, outlines, plan.label, plan.uid, names, plan.delivered)
+    outlines = tuple(_outline(beam) for beam in plan.beams if beam.total_mu)
+    return PlanFile(0, path, outlines, plan.label, plan.uid, plan.delivered) if outlines else None
 
 
 @lru_cache(_PLANS_IN_MEMORY)
@@ -115,6 +110,7 @@ def _outline(beam: Beam) -> Outline:
         float(beam.gantry_deg[points[0]]),
         beam.number,
         (beam.fraction_group, *dict(beam.other_groups)),
+        str(Energy(beam.energy_mv, beam.fluence_mode == FFF)) if beam.energy_mv else "",
     )
 
 

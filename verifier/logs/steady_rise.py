@@ -5,7 +5,7 @@ import numpy as np
 from mlc_model.arrays import Floats
 
 LEAST_BEAMS = 5
-_LEAST_BEAMS_FOR_TREND = 20
+LEAST_BEAMS_FOR_TREND = 20
 _RECENT_SHARE = 0.1
 
 _LEAST_TREND_Z = 4.5
@@ -24,7 +24,7 @@ def early_and_recent(series: Floats) -> tuple[float, float]:
 
 def rises(series: Floats) -> bool:
     """Tell whether Spearman's rank correlation with time is beyond chance, over 20 values or more."""
-    if len(series) < _LEAST_BEAMS_FOR_TREND or not np.ptp(series):
+    if len(series) < LEAST_BEAMS_FOR_TREND or not np.ptp(series):
         return False
     # Equal values share the mean of their ranks; in their own order they would seem to rise.
     # Importing scipy.stats for this would take longer than judging twenty logs.
