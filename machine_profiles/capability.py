@@ -220,7 +220,10 @@ def _radiation_lacks(beam: Beam | BeamSettings, machine: Machine) -> list[Lack]:
 
 def _field_size(beam: Beam, machine: Machine) -> Iterator[Lack]:
     side_mm = machine.beam.max_field_mm
-    if side_mm == np.inf:
+    jaws_mm = (beam.x_jaws_mm, beam.y_jaws_mm)
+    if side_mm == np.inf or all(
+        pair is not None and np.abs(pair).max() <= side_mm / 2 for pair in jaws_mm
+    ):
         return
     reach_mm = field_reach_mm(beam)
     if reach_mm > side_mm / 2 + _FIELD_SLACK_MM:

@@ -24,6 +24,7 @@ import numpy as np
 from numba.core import config, serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from mlc_model.compile_watch import compiling
@@ -36,6 +37,9 @@ _KEEP_UNUSED_S = 7 * 24 * 3600
 
 _LONGEST_WAIT_S = 60.0
 """A process that takes longer over a kernel may have been suspended, and is not waited for."""
+
+_RUNS_WITHOUT_COMPILER = ("0.68.",)
+"""The versions of Numba in which `refresh` adds symbols only for the runtime and for hashing."""
 
 
 class KernelCache:
@@ -73,8 +77,9 @@ class KernelCache:
         # The file may be cut short, or name an argument type that has moved.
         with contextlib.suppress(Exception):
             if path := self._stored(signature):
-                context.refresh()
-                return CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
+                stored = path.read_bytes()
+                _prepare_to_run(stored, context)
+                return CompileResult._rebuild(context, *pickle.loads(stored))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -145,6 +150,18 @@ class KernelCache:
     def _stored(self, signature: Any) -> Path | None:
         name = self._file_name(signature)
         return next((folder / name for folder in self._folders if (folder / name).is_file()), None)
+
+
+def _prepare_to_run(stored: bytes, context: Any) -> None:
+    """Give Numba the symbols that stored code calls.
+
+    Numba's own way also loads its whole compiler, which takes a quarter of a short run. A missing
+    symbol would end the process, so less is done only where it is known to be enough.
+    """
+    if numba.__version__.startswith(_RUNS_WITHOUT_COMPILER) and b"_numba_hashsecret" not in stored:
+        rtsys.initialize(context)
+    else:
+        context.refresh()
 
 
 @cache
