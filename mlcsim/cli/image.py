@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -15,10 +15,11 @@ from mlcsim.cli.terminal import json_text, print_list, verdict
 
 if TYPE_CHECKING:
     from machine_profiles.machine import Machine
-    from mlc_model.delivery import BeamDelivery
+    from mlc_model.delivery import BeamDelivery, Delivery
     from mlc_model.plan import Beam, Plan
-    from mlcsim.image_files import Skipped
+    from mlcsim.image_files import MatchedImage, Skipped
     from simulator.faults import Fault
+    from verifier.portal.criteria import ImageCriteria
     from verifier.portal.result import ImageComparison
 
 _PREDICTING = "Predicting from a delivery"
@@ -49,6 +50,7 @@ def image(
     beam: plan_flags.Beams = None,
     fraction_group: plan_flags.FractionGroups = None,
     mu: plan_flags.Mu = None,
+    as_segments: plan_flags.AsSegments = False,
     overrides: flags.Set = None,
     criterion: Annotated[
         list[str] | None, Option(metavar="KEY=VALUE", help=_CRITERION_HELP)
@@ -62,7 +64,7 @@ def image(
     """
     from machine_profiles.plan_match import machine_for_replay
     from mlcsim.image_files import matched_images
-    from verifier.portal.comparison import compare_image
+    from verifier.logs.plan_match import format_of
     from verifier.portal.criteria import ImageCriteria
 
     flags.announce_compiling()
@@ -73,31 +75,31 @@ def image(
         criteria = ImageCriteria.parse(flags.assignments(criterion))
     faults = _faults(fault or [])
     # All beams are read, so that an image of one that is not asked for is known as such.
-    plan = mlcsim.read_plan(plan_file, None, fraction_group, mu=plan_flags.given_mu(mu))
-    plan, linac = machine_for_replay(plan, machine, flags.assignments(overrides))
+    given_mu = plan_flags.given_mu(mu)
+    plan = mlcsim.read_plan(plan_file, None, fraction_group, mu=given_mu, as_segments=as_segments)
+    logs = {file: mlcsim.read_log(file) for file in log or []}
+    logged_in = next(map(format_of, logs.values()), None)
+    changes = flags.assignments(overrides)
+    plan, linac = machine_for_replay(plan, machine, changes, logged_in)
+    _refuse_idle_overrides(changes, linac)
     wanted = _wanted_beams(plan, beam)
-    logged = _logged_beams(log or [], plan, linac)
+    logged = _logged_beams(logs, plan, linac)
     images, skipped = matched_images(paths, [plan], linac, beam)
+
+    def delivery_of(planned: "Beam") -> "BeamDelivery | None":
+        if faults:
+            return mlcsim.simulate(planned, linac, faults, seed).beams[0]
+        if logs and planned.number not in logged:
+            raise InputError(
+                f"the image is of beam {planned.number}, which no log holds; add its --log, or pick "
+                "the logged beams with --beam"
+            )
+        return logged.get(planned.number)
 
     results = {}
     for each in images:
         with located(each.path):
-            source, notes = each.beam, each.notes
-            if log or faults:
-                if log and source.number not in logged:
-                    raise InputError(
-                        f"the image is of beam {source.number}, which no log holds; add its --log, "
-                        "or pick the logged beams with --beam"
-                    )
-                delivery = (
-                    logged.get(source.number)
-                    or mlcsim.simulate(source, linac, faults, seed).beams[0]
-                )
-                source = _as_delivered(delivery)
-                if delivery.interlock:
-                    notes += (f"the delivery ended early: {delivery.interlock.message}",)
-            result = compare_image(each.image, source, linac, criteria)
-        results[each.path] = replace(result, notes=(*result.notes, *notes))
+            results[each.path] = _compared(each, delivery_of(each.beam), linac, criteria)
 
     predicted_from = "the plan"
     if log or fault:
@@ -149,11 +151,12 @@ def _wanted_beams(plan: "Plan", picked: list[int] | None) -> list[int]:
     return picked or numbers
 
 
-def _logged_beams(files: list[Path], plan: "Plan", machine: "Machine") -> dict[int, "BeamDelivery"]:
+def _logged_beams(
+    logs: dict[Path, "Delivery"], plan: "Plan", machine: "Machine"
+) -> dict[int, "BeamDelivery"]:
     """Return the logged delivery of each beam that has one, by the beam's number."""
     logged: dict[int, BeamDelivery] = {}
-    for file in files:
-        log = mlcsim.read_log(file)
+    for file, log in logs.items():
         with located(file):
             for delivery in mlcsim.match_log(log, plan, machine).beams:
                 number = delivery.planned.number
@@ -165,17 +168,37 @@ def _logged_beams(files: list[Path], plan: "Plan", machine: "Machine") -> dict[i
     return logged
 
 
-def _as_delivered(delivery: "BeamDelivery") -> "Beam":
-    """Return the actual motion with what only the plan knows, such as its energy."""
-    planned = delivery.planned
-    return replace(
-        delivery.actual,
-        name=planned.name,
-        energy_mv=planned.energy_mv,
-        fluence_mode=planned.fluence_mode,
-        dose_rate_mu_min=planned.dose_rate_mu_min,
-        unmodelled=planned.unmodelled,
-    )
+def _refuse_idle_overrides(changes: dict[str, Any], machine: "Machine") -> None:
+    """Refuse a --set of the leaves' gap or transmission where the panel's own value is used instead."""
+    for key in ("dosimetric_gap_mm", "transmission"):
+        if f"mlc.{key}" in changes and getattr(machine.panel, key, None) is not None:
+            raise InputError(
+                f"--set mlc.{key} would change nothing, since the panel has its own; set panel.{key}"
+            )
+
+
+def _compared(
+    matched: "MatchedImage",
+    delivery: "BeamDelivery | None",
+    machine: "Machine",
+    criteria: "ImageCriteria",
+) -> "ImageComparison":
+    """Compare an image with its beam or, if there is one, with that beam's delivery."""
+    beam, notes = matched.beam, matched.notes
+    if delivery:
+        # A log has the motion, and only the plan has the rest.
+        beam = replace(
+            delivery.actual,
+            name=beam.name,
+            energy_mv=beam.energy_mv,
+            fluence_mode=beam.fluence_mode,
+            dose_rate_mu_min=beam.dose_rate_mu_min,
+            unmodelled=beam.unmodelled,
+        )
+        if delivery.interlock:
+            notes += (f"the delivery ended early: {delivery.interlock.message}",)
+    result = mlcsim.compare_image(matched.image, beam, machine, criteria)
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def _print_results(

@@ -109,6 +109,7 @@ def test_a_fault_and_a_log_explain_an_image_that_the_plan_does_not(cli, write_im
         ([*IMAGE, "cut"], "cut short"),
         ([*IMAGE, "empty"], "no portal image"),
         ([*IMAGE, "a.dcm", "--criterion", "gamma_procent=2"], "Did you mean 'gamma_percent'"),
+        ([*IMAGE, "a.dcm", "--set", "mlc.transmission=0.02"], "set panel.transmission"),
         ([*IMAGE, "a.dcm", "--fault", "leaf_offset"], "needs mm"),
         ([*IMAGE, "a.dcm", "--report", "a.dcm"], "a.dcm"),
         (["calibrate", "--image", "a.dcm", "-m", TRUEBEAM, "--out", "m.toml"], "add --plan"),

@@ -116,7 +116,10 @@ def test_radiation_far_from_the_field_is_judged(image_of):
 
 
 def test_the_images_own_jaws_are_used_and_that_is_said(image_of):
-    result = mlcsim.compare_image(image_of(sweep(y_jaws=(-60, 40))), SWEEP, MACHINE)
+    image = image_of(sweep(y_jaws=(-60, 40)))
+    strict = mlcsim.compare_image(image, SWEEP, MACHINE, {"max_jaw_difference_mm": 2})
+    assert "a jaw is 20.0 mm" in failures(strict)
+    result = mlcsim.compare_image(image, SWEEP, MACHINE)
     assert result.passed
     assert "other jaws" in result.summary
     assert "Y jaws are at -60.0 and 40.0 mm, and the beam's at -40.0 and 40.0" in str(result)

@@ -37,7 +37,9 @@ _LEAST_OPEN_MM2 = 50.0**2
 _LEAST_SHUT_SHARE = 0.1
 _LEAST_GAMMA_PERCENT = 70.0
 """An image that agrees less than this with a panel fitted to it is not of its beam."""
+_PEAK_PERCENTILE = 99.9
 _DECIMALS = 5
+_USUAL_GAP_LESS_CHAMBERS_MM = (-1.5, 0.5)
 _USUAL_GAIN = (0.8, 1.25)
 
 _Result = TypeVar("_Result")
@@ -113,7 +115,7 @@ def calibrate_named(
     fitted = _with_panel(machine, table if has_gain else table | {"gain": 1.0}, has_gain)
     comparisons = _for_each(images, lambda image, beam: _checked_comparison(image, beam, fitted))
     assert fitted.panel is not None
-    notes = (CAUTION, *_notes(fitted.panel, comparisons))
+    notes = (CAUTION, *_notes(fitted.panel, machine, comparisons))
     return PanelCalibration(fitted, fitted.panel, tuple(comparisons.values()), notes)
 
 
@@ -200,7 +202,8 @@ def _samples(pair: _Pair, laid: Overlay, machine: Machine) -> Samples:
     used = np.isfinite(measured) & _modelled(pair.beam, x_mm, y_mm)
     groove_mm = machine.for_beam(pair.beam).mlc.tongue_groove_mm
     predictor = ImagePredictor(pair.beam, groove_mm, x_mm, y_mm)
-    return Samples(predictor, used, measured[used], pair.image.calibrated)
+    peak = float(np.nanpercentile(measured, _PEAK_PERCENTILE))
+    return Samples(predictor, used, measured[used], peak, pair.image.calibrated)
 
 
 def _modelled(beam: Beam, x_mm: Floats, y_mm: Floats) -> Bools:
@@ -282,7 +285,18 @@ def _checked_comparison(image: PortalImage, beam: Beam, machine: Machine) -> Ima
     return result
 
 
-def _notes(panel: Panel, comparisons: Mapping[str, ImageComparison]) -> Iterator[str]:
+def _notes(
+    panel: Panel, start: Machine, comparisons: Mapping[str, ImageComparison]
+) -> Iterator[str]:
+    if start.panel and start.panel.energy not in ("", panel.energy):
+        yield f"this replaces the panel for {start.panel.energy}; keep a profile for each energy"
+    assert panel.dosimetric_gap_mm is not None
+    excess_mm = panel.dosimetric_gap_mm - start.at_energy(panel.energy).mlc.dosimetric_gap_mm
+    if not _USUAL_GAP_LESS_CHAMBERS_MM[0] <= excess_mm <= _USUAL_GAP_LESS_CHAMBERS_MM[1]:
+        yield (
+            f"the panel's gap differs from the profile's by {excess_mm:+.1f} mm, which is unusual; "
+            "check the plan, the leaves' calibration and the profile's DLG"
+        )
     if not any(result.image.calibrated for result in comparisons.values()):
         yield "the images hold raw counts, so the gain was not fitted, and the gap rests on shape alone"
     elif not _USUAL_GAIN[0] <= panel.gain <= _USUAL_GAIN[1]:

@@ -223,6 +223,11 @@ def _failures(
             f"the image's jaws are shifted by {imaged.jaw_shift_mm:.1f} mm from the beam's; the limit "
             f"is {criteria.max_shift_mm:g} mm"
         )
+    if imaged.jaw_difference_mm > criteria.max_jaw_difference_mm:
+        yield (
+            f"a jaw is {imaged.jaw_difference_mm:.1f} mm from the beam's; the limit is "
+            f"{criteria.max_jaw_difference_mm:g} mm"
+        )
     if abs(offset.turn_deg) > criteria.max_turn_deg:
         yield (
             f"the field fits best with a turn of {offset.turn_deg:+.2f} degrees; the limit is "

@@ -1,5 +1,6 @@
 """What a portal image must achieve to pass."""
 
+from math import inf
 from typing import Annotated
 
 from pydantic import Field
@@ -8,7 +9,7 @@ from mlc_io.schema import Limit, NonNegative, Positive, Settings
 
 
 class ImageCriteria(Settings):
-    """Pass criteria for `compare_image`. `inf` switches a limit on the mean or on a patch off.
+    """Pass criteria for `compare_image`. `inf` switches off a limit on the mean, a patch or the jaws.
 
     Percentages of the signal are of the prediction's peak, but for that of the mean.
 
@@ -22,6 +23,8 @@ class ImageCriteria(Settings):
         max_turn_deg: The most that it may be turned to fit, and that its collimator angle may
             differ from the beam's.
         patch_percent, max_patch_mm2: No larger patch may fail gamma at this percentage.
+        max_jaw_difference_mm: The most that a jaw which the image records may differ from the
+            beam's. By default a difference is only noted.
     """
 
     gamma_percent: Positive = 3.0
@@ -33,3 +36,4 @@ class ImageCriteria(Settings):
     max_turn_deg: NonNegative = 1.0
     patch_percent: Positive = 10.0
     max_patch_mm2: Limit = 25.0
+    max_jaw_difference_mm: Limit = inf

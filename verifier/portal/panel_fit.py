@@ -52,12 +52,14 @@ class Samples(NamedTuple):
         predictor: Predicts the image on a grid.
         used: Which points of that grid take part.
         measured: The image at those points.
+        peak: The image's peak, relative to which its errors count.
         calibrated: False for raw counts, which get a scale and a level of their own.
     """
 
     predictor: ImagePredictor
     used: Bools
     measured: Floats
+    peak: float
     calibrated: bool
 
     def errors(self, panel: Panel) -> Floats:
@@ -67,11 +69,6 @@ class Samples(NamedTuple):
             scale, level = scale_and_level(self.measured, predicted)
             predicted = scale * predicted + level
         return predicted - self.measured
-
-    @property
-    def peak(self) -> float:
-        """The image's peak, without its few highest pixels."""
-        return float(np.percentile(self.measured, 99.9))
 
 
 def fit_panel(images: Sequence[Samples], typical: Panel, start: Panel) -> Panel:

@@ -1,12 +1,14 @@
 """Holding what an image's file records of its beam against the beam that it is compared with."""
 
 from dataclasses import replace
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
 
 from machine_profiles.energy import SAME_ENERGY_MV
 from mlc_model.angles import apart_deg, wrapped_deg
+from mlc_model.arrays import Floats
 from mlc_model.axes import Axis
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam
@@ -21,13 +23,27 @@ _STILL_COLLIMATOR_DEG = 1.0
 class ImagedBeam(NamedTuple):
     """A beam with the jaws that its image records.
 
-    `jaw_changes` says how they differ from its own. `jaw_shift_mm` is how far both jaws of a pair
-    lie to one side of the beam's, which is an offset of the field and no edit of its size.
+    Attributes:
+        beam: That beam.
+        jaw_changes: How those jaws differ from its own, in a sentence for each pair.
+        jaw_difference_mm: The most that one jaw differs.
+        jaw_shift_mm: How far both jaws of a pair lie to one side of the beam's. That is an offset of
+            the field, and no edit of its size.
     """
 
     beam: Beam
     jaw_changes: tuple[str, ...]
+    jaw_difference_mm: float
     jaw_shift_mm: float
+
+
+class _ImagedJaws(NamedTuple):
+    """One pair of jaws as `[point, 2]`, and its part of what `ImagedBeam` holds."""
+
+    positions_mm: Floats | None
+    change: str = ""
+    difference_mm: float = 0.0
+    shift_mm: float = 0.0
 
 
 def imaged_beam(image: PortalImage, beam: Beam) -> ImagedBeam:
@@ -37,23 +53,35 @@ def imaged_beam(image: PortalImage, beam: Beam) -> ImagedBeam:
         InputError: The arguments are of other types, or the image cannot be predicted from this beam.
     """
     _require_predictable(image, beam)
-    changes, shifts_mm = [], []
-    for name, field in (("X", "x_jaws_mm"), ("Y", "y_jaws_mm")):
-        recorded, own = getattr(image, field), getattr(beam, field)
-        if recorded is None:
-            continue
-        if own is not None:
-            own = own[beam.irradiated]
-            moved_mm = recorded - own.mean(axis=0)
-            if np.ptp(own, axis=0).max() > _SAME_JAW_MM or np.abs(moved_mm).max() <= _SAME_JAW_MM:
-                continue
-            shifts_mm.append(np.abs(moved_mm).min() if moved_mm.prod() > 0 else 0.0)
-            changes.append(
-                f"the image's {name} jaws are at {recorded[0]:.1f} and {recorded[1]:.1f} mm, and the "
-                f"beam's at {own[0, 0]:.1f} and {own[0, 1]:.1f}; the image's are used"
-            )
-        beam = replace(beam, **{field: np.tile(recorded, (len(beam.mu), 1))})
-    return ImagedBeam(beam, tuple(changes), float(np.linalg.norm(shifts_mm)))
+    x = _imaged_jaws("X", image.x_jaws_mm, beam.x_jaws_mm, beam)
+    y = _imaged_jaws("Y", image.y_jaws_mm, beam.y_jaws_mm, beam)
+    return ImagedBeam(
+        replace(beam, x_jaws_mm=x.positions_mm, y_jaws_mm=y.positions_mm),
+        tuple(jaws.change for jaws in (x, y) if jaws.change),
+        max(x.difference_mm, y.difference_mm),
+        hypot(x.shift_mm, y.shift_mm),
+    )
+
+
+def _imaged_jaws(
+    name: str, recorded_mm: tuple[float, float] | None, own_mm: Floats | None, beam: Beam
+) -> _ImagedJaws:
+    if recorded_mm is None:
+        return _ImagedJaws(own_mm)
+    at_every_point = np.tile(recorded_mm, (len(beam.mu), 1))
+    if own_mm is None:
+        return _ImagedJaws(at_every_point)
+    with_beam_on = own_mm[beam.irradiated]
+    moved_mm = recorded_mm - with_beam_on.mean(axis=0)
+    if np.ptp(with_beam_on, axis=0).max() > _SAME_JAW_MM or np.abs(moved_mm).max() <= _SAME_JAW_MM:
+        return _ImagedJaws(own_mm)
+    change = (
+        f"the image's {name} jaws are at {recorded_mm[0]:.1f} and {recorded_mm[1]:.1f} mm, and the "
+        f"beam's at {with_beam_on[0, 0]:.1f} and {with_beam_on[0, 1]:.1f}; the image's are used"
+    )
+    less_mm, more_mm = sorted(np.abs(moved_mm).tolist())
+    moved_one_way = moved_mm.prod() > 0
+    return _ImagedJaws(at_every_point, change, more_mm, less_mm if moved_one_way else 0.0)
 
 
 def named_beam(image: PortalImage) -> int | None:

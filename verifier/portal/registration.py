@@ -4,7 +4,7 @@ No magnification is fitted, since one would hide an error of the jaws.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -109,7 +109,7 @@ def register(sampler: ImageSampler, predicted: Floats, x_mm: Floats, y_mm: Float
     slopes = (slope_x, slope_y, x * slope_y - y * slope_x)
     # The scale may vary smoothly over the field, so that only edges move the image.
     shapes = (predicted, x * predicted, y * predicted, (x**2 + y**2) * predicted)
-    terms = (*slopes, *shapes, np.ones(predicted.shape))
+    terms: tuple[Any, ...] = (*slopes, *shapes, np.ones(predicted.shape))
     found_mm = np.zeros(3)
     for blur_mm in _SEARCH_BLURS_MM:
         for _ in range(_MOST_STEPS):
