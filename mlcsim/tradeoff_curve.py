@@ -1,13 +1,13 @@
 """Error against delivery time, as in Figures 3 and 4 of Craft and Balvert, and its inverse."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
+from mlc_model.arguments import checked_number
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
@@ -17,6 +17,7 @@ from sequencers.catalogue.methods import BUILT_IN, Method, find_method
 from sequencers.geometry.leaf_rows import onto_leaf_rows
 from sequencers.pipeline.dynamic_beam import MIN_TIME_S, overhead_s
 from simulator.replay import simulate
+from verifier.criteria import Criteria
 from verifier.report import Report
 from verifier.verification import verify
 
@@ -55,6 +56,7 @@ def tradeoff(
     times_s: Iterable[float] | None = None,
     *,
     method: str = "craft-balvert",
+    criteria: Criteria | Mapping[str, Any] | None = None,
     **options: Any,
 ) -> list[TradeoffPoint]:
     """Find the closest dynamic plan for each of several delivery times.
@@ -69,7 +71,8 @@ def tradeoff(
         times_s: The allowed times in seconds. By default, about eight round ones, up to the time
             of a sliding window.
         method: "craft-balvert", or "direct-dynamic", which models the whole head.
-        **options: The method's other options; see `sequence`.
+        criteria: Changes to the pass criteria, as for `verify`.
+        **options: The method's other options, and `energy`; see `sequence`.
 
     Returns:
         A point for each time, shortest first, with `time_s`, `plan` and `report`.
@@ -84,13 +87,13 @@ def tradeoff(
         >>> [round(point.report.ssdif) for point in mlcsim.tradeoff(target, "ideal", [1, 4])]
         [100, 0]
     """
-    job = _Job(target, load_machine(machine), _timed_method(method), options)
-    times = _given_times(times_s) or _default_times(*job.time_range())
+    search = _Search(target, load_machine(machine), _timed_method(method), criteria, options)
+    times = _given_times(times_s) or _default_times(*search.time_range())
     points: list[TradeoffPoint] = []
     for k, time_s in enumerate(times):
         with step_of(k, len(times)):
-            point = job.point(time_s)
-        if points and job.error(points[-1]) <= job.error(point):
+            point = search.point(time_s)
+        if points and search.error(points[-1]) <= search.error(point):
             point = replace(points[-1], time_s=time_s)
         points.append(point)
     return points
@@ -102,6 +105,7 @@ def least_time(
     max_ssdif: float,
     *,
     method: str = "craft-balvert",
+    criteria: Criteria | Mapping[str, Any] | None = None,
     **options: Any,
 ) -> TradeoffPoint:
     """Find, by bisection, the quickest dynamic plan whose simulated error is small enough.
@@ -111,7 +115,8 @@ def least_time(
         machine: A `Machine`, the name of a shipped profile, or the path of a profile.
         max_ssdif: The allowed sum of squared errors over the map's bixels, in MU squared.
         method: "craft-balvert" or "direct-dynamic".
-        **options: The method's other options; see `sequence`.
+        criteria: Changes to the pass criteria, as for `verify`.
+        **options: The method's other options, and `energy`; see `sequence`.
 
     Returns:
         A point with `time_s`, `plan` and `report`.
@@ -119,26 +124,25 @@ def least_time(
     Raises:
         InputError: If no time gives so small an error; the message has the least that was found.
     """
-    if not isinstance(max_ssdif, Real) or not 0 <= max_ssdif < math.inf:
-        raise InputError(f"the allowed error is {max_ssdif!r}; give a number of 0 or more")
-    job = _Job(target, load_machine(machine), _timed_method(method), options)
-    too_short_s, enough_s = job.time_range()
+    max_ssdif = checked_number(max_ssdif, "the allowed error", 0, lenient=True)
+    search = _Search(target, load_machine(machine), _timed_method(method), criteria, options)
+    too_short_s, enough_s = search.time_range()
     quickest, closest = None, math.inf
     # On real leaves a sliding window is not the closest plan, so shorter times are tried as well.
     for share in (1.0, 0.9, 0.7):
-        point = job.point(too_short_s + share * (enough_s - too_short_s))
+        point = search.point(too_short_s + share * (enough_s - too_short_s))
         closest = min(closest, point.report.ssdif)
         if point.report.ssdif <= max_ssdif + 1e-12:
             quickest = point
             break
     if quickest is None:
         raise InputError(
-            f"no time gives an ssdif of {max_ssdif:g} on {job.machine.name}; the least found is "
+            f"no time gives an ssdif of {max_ssdif:g} on {search.machine.name}; the least found is "
             f"{closest:.4g}. Allow more error"
         )
     for k in range(_BISECTIONS):
         with step_of(k, _BISECTIONS):
-            point = job.point((too_short_s + quickest.time_s) / 2)
+            point = search.point((too_short_s + quickest.time_s) / 2)
         if point.report.ssdif <= max_ssdif + 1e-12:
             quickest = point
         else:
@@ -146,11 +150,28 @@ def least_time(
     return quickest
 
 
+def where_on_target(points: Sequence[TradeoffPoint]) -> str:
+    """Return the allowed times at which the plans are on target or, if none, what to try."""
+    times = [f"{point.time_s:.4g}" for point in points if point.report.on_target]
+    if not times:
+        if points[0].report.beams[0].method == "direct-dynamic":
+            remedy = "allow more time, or try 'mlcsim sequence --method best'"
+        else:
+            remedy = "try --method direct-dynamic, which also models leakage and the leaf tips"
+        return f"no point is on target; {remedy}"
+    if len(times) > 1 and all(point.report.on_target for point in points[-len(times) :]):
+        return f"on target at every time from {times[0]} s to {times[-1]} s"
+    return f"on target at {', '.join(times)} s"
+
+
 @dataclass(frozen=True)
-class _Job:
+class _Search:
+    """One map, machine and method, for which plans of several times are made."""
+
     target: FluenceMap
     machine: Machine
     method: Method
+    criteria: Criteria | Mapping[str, Any] | None
     options: dict[str, Any]
 
     def __post_init__(self) -> None:
@@ -162,17 +183,21 @@ class _Job:
             raise InputError("time_s is what is varied here, so it cannot be given as an option")
 
     def point(self, time_s: float) -> TradeoffPoint:
-        plan = sequence(self.target, self.machine, self.method.name, time_s=time_s, **self.options)
-        return TradeoffPoint(time_s, plan, verify(simulate(plan, self.machine), self.target))
+        options = {**self.options, "criteria": self.criteria, "time_s": time_s}
+        plan = sequence(self.target, self.machine, self.method.name, **options)
+        report = verify(simulate(plan, self.machine), self.target, self.criteria)
+        return TradeoffPoint(time_s, plan, report)
 
     def error(self, point: TradeoffPoint) -> float:
         return point.report.planar_rms_percent if self.method.direct else point.report.ssdif
 
     def time_range(self) -> tuple[float, float]:
         """Return the least time that can be asked for, and one that is enough for a sliding window."""
-        sweep = sequence(self.target, self.machine, "sliding-window")
-        least_s = overhead_s(onto_leaf_rows(self.target, self.machine), self.machine) + MIN_TIME_S
-        return least_s, least_s + sweep.tnmu / self.machine.beam.max_mu_s
+        sweep = sequence(self.target, self.machine, "sliding-window", energy=self.options.get("energy"))
+        machine, (beam,) = self.machine.for_beam(sweep.beams[0]), sweep.beams
+        least_s = overhead_s(onto_leaf_rows(self.target, machine), machine) + MIN_TIME_S
+        mu_min = machine.beam.ceiling_mu_min(beam.dose_rate_mu_min, beam.fluence_mode)
+        return least_s, least_s + 60 * beam.total_mu / mu_min
 
 
 def _timed_method(name: str) -> Method:
@@ -187,9 +212,7 @@ def _given_times(times_s: Iterable[float] | None) -> list[float]:
     if times_s is None:
         return []
     if isinstance(times_s, Iterable) and not isinstance(times_s, str):
-        times = list(times_s)
-        if all(isinstance(time_s, Real) for time_s in times):
-            return sorted(set(map(float, times)))
+        return sorted({checked_number(each, "each of times_s", lenient=True) for each in times_s})
     raise InputError(f"times_s is {times_s!r}; give a list of seconds, such as [2, 4, 6]")
 
 

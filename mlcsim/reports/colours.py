@@ -13,6 +13,8 @@ from mlcsim.reports.page import png_url
 LEVELS = 254
 """Colours in a scale. It is even, so that a gamma of 1 lies between two of them."""
 
+ON_TARGET = "#23803f"
+OFF_TARGET = "#aab3bd"
 _NO_VALUE = "#e9ecef"
 _HALVES = {
     # Each half of a scale runs evenly through its colours. "fluence" follows viridis.
@@ -25,7 +27,6 @@ _HALVES = {
         ("#f7f7f7", "#f9c4a9", "#d25849", "#7a0a22"),
     ),
     "gamma": (("#f2f8f0", "#3c8d5a"), ("#f6b26b", "#b2182b")),
-    "verdict": (("#bfe0c8", "#bfe0c8"), ("#b2182b", "#b2182b")),
 }
 SCALES = tuple(_HALVES)
 

@@ -9,7 +9,6 @@ from mlc_model.arrays import Bools, Floats, Ints
 from mlcsim.reports.colours import picture_url
 from mlcsim.reports.packing import pack, packed_bytes
 from mlcsim.reports.wording import cause_title
-from verifier.criteria import Criteria
 from verifier.report import BeamReport
 
 _STILL_PIXELS = 120
@@ -17,15 +16,14 @@ _FEWEST_PIXELS = 32
 _PLANAR_MARGIN_PIXELS = 12
 _GAMMA_STEP = 0.01
 _NO_VALUE = -1.0
-"""Stands for NaN in a packed map of gamma or of verdicts, where nothing else is negative."""
+"""Stands for NaN in a packed map of gamma, where nothing else is negative."""
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One map. Its `role` is reference, delivered, difference, cause, gamma or verdict.
+    """One map. Its `role` is reference, delivered, difference, cause or gamma.
 
-    A verdict is 1 where a pixel fails and 0 where it passes. It and gamma are NaN where a pixel
-    is not judged.
+    Gamma is NaN where a pixel is not judged.
     """
 
     title: str
@@ -34,11 +32,6 @@ class Panel:
     scale: str
     low: float
     high: float
-
-    @property
-    def judges(self) -> bool:
-        """Whether the map holds a judgement of each pixel, and not MU."""
-        return self.role in ("gamma", "verdict")
 
 
 @dataclass(frozen=True)
@@ -58,8 +51,12 @@ class View:
         """The number of pixels along the longer side."""
         return max(len(self.x_edges_mm), len(self.y_edges_mm)) - 1
 
+    def panel(self, role: str) -> Panel:
+        """Return the first map that has this role."""
+        return next(panel for panel in self.panels if panel.role == role)
+
     def halved(self) -> Self:
-        """Return the view on pixels twice as large. A judgement keeps the worst of those joined."""
+        """Return the view on pixels twice as large. Gamma keeps the worst of those joined."""
         x, y = self.x_edges_mm, self.y_edges_mm
         columns, rows = np.arange(0, len(x) - 1, 2), np.arange(0, len(y) - 1, 2)
 
@@ -69,7 +66,7 @@ class View:
         area = np.outer(np.diff(y), np.diff(x))
         panels = []
         for panel in self.panels:
-            if panel.judges:
+            if panel.role == "gamma":
                 values = joined(panel.values, np.fmax)
             else:
                 values = joined(panel.values * area, np.add) / joined(area, np.add)
@@ -90,9 +87,9 @@ class View:
         return picture_url(panel.values[np.ix_(rows, columns)], panel.scale, panel.low, panel.high)
 
 
-def map_views(beam: BeamReport, reference: str, criteria: Criteria) -> list[View]:
+def map_views(beam: BeamReport, reference: str) -> list[View]:
     """Return a beam's views, the planar one first. `reference` names what it is compared with."""
-    views = [_planar_view(beam, reference, criteria), _unblurred_view(beam, reference, criteria)]
+    views = [planar_view(beam, reference), _unblurred_view(beam, reference)]
     causes = _causes_view(beam)
     return [*views, causes] if causes.panels else views
 
@@ -111,21 +108,22 @@ def views_data(views: list[View], budget_bytes: float) -> list[dict[str, Any]]:
     return data
 
 
-def _planar_view(beam: BeamReport, reference: str, criteria: Criteria) -> View:
-    planar = beam.planar
+def planar_view(beam: BeamReport, reference: str) -> View:
+    """Return the maps that decide whether a beam is on target, cut down to its field."""
+    planar, criteria = beam.planar, beam.planar.criteria
     rows, columns = _rows_around(planar.judged), _rows_around(planar.judged.T)
-    verdicts = np.where(planar.judged, planar.failing, np.nan)[rows, columns]
     gamma = f"Gamma {criteria.planar_gamma_percent:g}%/{criteria.planar_gamma_distance_mm:g} mm"
     return View(
         "Planar comparison",
         f"Both fluences are blurred by {criteria.planar_blur_mm:g} mm, as a detector would see "
-        "them. This comparison decides whether the beam is on target.",
+        "them. This comparison decides whether the beam is on target. A pixel fails where its "
+        "gamma is above 1.",
         planar.grid.x_edges_mm[columns.start : columns.stop + 1],
         planar.grid.y_edges_mm[rows.start : rows.stop + 1],
         planar.peak_mu,
         (
             *_compared(reference, planar.reference[rows, columns], planar.delivered[rows, columns]),
-            Panel(gamma, "verdict", verdicts, "verdict", 0, 1),
+            Panel(gamma, "gamma", planar.gamma[rows, columns], "gamma", 0, 2),
         ),
     )
 
@@ -139,8 +137,8 @@ def _rows_around(judged: Bools) -> slice:
     return slice(max(first, 0), min(stop, len(judged)))
 
 
-def _unblurred_view(beam: BeamReport, reference: str, criteria: Criteria) -> View:
-    maps = beam.comparison
+def _unblurred_view(beam: BeamReport, reference: str) -> View:
+    maps, criteria = beam.comparison, beam.planar.criteria
     gamma = f"Gamma {criteria.gamma_percent:g}%/{criteria.gamma_distance_mm:g} mm"
     if beam.target_gamma_pass_percent is None:
         title = "Unblurred"
@@ -214,7 +212,7 @@ def _view_data(view: View) -> dict[str, Any]:
 
 
 def _panel_data(panel: Panel, step_mu: float) -> dict[str, Any]:
-    if panel.judges:
+    if panel.role == "gamma":
         # Rounded up, so that a pixel that fails never reads as a gamma of 1.
         values = np.ceil(np.minimum(panel.values, 99) / _GAMMA_STEP - 1e-9) * _GAMMA_STEP
         rows = pack(np.nan_to_num(values, nan=_NO_VALUE), _GAMMA_STEP)

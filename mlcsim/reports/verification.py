@@ -177,7 +177,7 @@ def _beam_page(report: Report, index: int, simulated: Report | None) -> BeamPage
     beam = report.beams[index]
     errors = LeafErrors(beam.delivery)
     marks = beam_marks(beam, errors)
-    views = map_views(beam, _reference_name(report), report.criteria)
+    views = map_views(beam, _reference_name(report))
     share = len(beam.delivery.time_s) / sum(len(each.delivery.time_s) for each in report.beams)
     data = {
         "motion": replay_data(beam, errors, marks, report.from_log, share * MOTION_BYTES),

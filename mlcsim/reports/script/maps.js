@@ -36,7 +36,7 @@ async function unpackView(view) {
   const panels = [];
   for (const panel of view.panels) {
     let rows = panel.rows && (await unpackRows(panel.rows));
-    if (panel.role === "gamma" || panel.role === "verdict") {
+    if (panel.role === "gamma") {
       rows = rows.map((row) => row.map((value) => (value < 0 ? Number.NaN : value)));
     }
     panels.push({ ...panel, rows });
@@ -228,22 +228,16 @@ function drawCriticalPath(plot, { bixels, leafAxis }) {
 }
 
 function scaleEnds({ role, low, high }) {
-  if (role === "verdict") {
-    return ["passes", "fails"];
-  }
   const round = (value) => `${Number(value.toPrecision(3))}`;
   return [round(low), role === "gamma" ? round(high) : `${round(high)} ${settings.unit}`];
 }
 
-function valueText({ role, scale }, value, decimals) {
+function valueText({ role, scale, high }, value, decimals) {
   if (Number.isNaN(value)) {
     return "below cutoff";
   }
-  if (role === "verdict") {
-    return value > 0.5 ? "fails" : "passes";
-  }
   if (role === "gamma") {
-    return fixed(value, 2);
+    return value >= high ? `${high} or more` : fixed(value, 2);
   }
   const number =
     scale === "difference" ? signed(value, decimals) : fixed(Math.max(value, 0), decimals);
