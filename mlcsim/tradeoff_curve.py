@@ -193,7 +193,9 @@ class _Search:
 
     def time_range(self) -> tuple[float, float]:
         """Return the least time that can be asked for, and one that is enough for a sliding window."""
-        sweep = sequence(self.target, self.machine, "sliding-window", energy=self.options.get("energy"))
+        sweep = sequence(
+            self.target, self.machine, "sliding-window", energy=self.options.get("energy")
+        )
         machine, (beam,) = self.machine.for_beam(sweep.beams[0]), sweep.beams
         least_s = overhead_s(onto_leaf_rows(self.target, machine), machine) + MIN_TIME_S
         mu_min = machine.beam.ceiling_mu_min(beam.dose_rate_mu_min, beam.fluence_mode)

@@ -41,7 +41,7 @@ def beam_marks(beam: BeamReport, errors: LeafErrors) -> list[Mark]:
     if errors.max_mm >= _NOTICEABLE_MM:
         sample, leaf = np.unravel_index(np.abs(errors.mm).argmax(), errors.mm.shape)
         time_s = float(delivery.time_s[errors.samples[sample]])
-        name = delivery.actual.leaf_at(int(leaf))
+        name = delivery.leaf_name(int(leaf))
         text = f"Largest error with the beam on: {name}, {errors.mm[sample, leaf]:+.2f} mm"
         others.append(Mark("error", text, time_s, time_s, int(leaf)))
     zero_s = beam_on_s(delivery)

@@ -1,9 +1,11 @@
-"""A delivery against the clock: when it passed each control point, and its dose rate."""
+"""A delivery against the clock: when it passed each control point, its dose rate and its turn."""
 
 import numpy as np
 
+from mlc_model.angles import FIXED_GANTRY_DEG
 from mlc_model.arrays import Floats, Ints
 from mlc_model.delivery import Activity, BeamDelivery
+from mlc_model.plan import Beam
 
 _ROUNDING = 1e-9
 _SHORTEST_WINDOW_S = 1e-4
@@ -14,6 +16,16 @@ _METER_SLACK_MU = 0.15
 def beam_on_s(delivery: BeamDelivery) -> float:
     """Return the moment of the first beam-on, from which reports count time."""
     return float(delivery.time_s[delivery.timed_steps.start])
+
+
+def arc_direction(arc: Beam) -> str:
+    """Return "CW" for a gantry angle that rises, "CCW" for one that falls, or both in their order."""
+    path_deg = arc.gantry_deg[arc.irradiated]
+    has_risen = path_deg - np.minimum.accumulate(path_deg) > FIXED_GANTRY_DEG
+    has_fallen = np.maximum.accumulate(path_deg) - path_deg > FIXED_GANTRY_DEG
+    starts = {"CW": np.flatnonzero(has_risen), "CCW": np.flatnonzero(has_fallen)}
+    turned = [way for way, points in starts.items() if len(points)]
+    return " and ".join(sorted(turned, key=lambda way: starts[way][0]))
 
 
 def dose_rate(

@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import jinja2
 
 import mlcsim
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.fluence_map import FluenceMap
 from mlcsim.reports import wording
+from mlcsim.reports.moments import arc_direction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,6 +124,6 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters["number"] = wording.number
     templates.filters["css_string"] = _css_string
-    templates.globals["wording"] = wording
+    templates.globals.update(wording=wording, wrapped_deg=wrapped_deg, arc_direction=arc_direction)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates

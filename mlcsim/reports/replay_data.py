@@ -7,12 +7,14 @@ import numpy as np
 from mlc_model.arrays import Ints
 from mlc_model.axes import Axis
 from mlc_model.delivery import Activity, BeamDelivery
+from mlc_model.leaf_names import vendor_name
 from mlcsim.reports.marks import Mark
 from mlcsim.reports.moments import beam_on_s, control_point_times, dose_rate
 from mlcsim.reports.packing import pack, packed_bytes
 from verifier.metrics.delivery import LeafErrors
 from verifier.metrics.plan import segments
 from verifier.report import BeamReport
+from verifier.tracking.criteria import applied_limits
 
 # Positions are rounded to these many mm, and angles to these many degrees.
 _SET_POINT_STEP = 0.01
@@ -42,6 +44,7 @@ def replay_data(
         stride = int(np.ceil(stride * max(excess, 1.25)))
 
     grid = beam.comparison.target
+    leaves = range(delivery.actual.leaf_count)
     largest_errors = np.abs(errors.mm).max(axis=0, initial=0)
     return {
         **motion,
@@ -49,6 +52,8 @@ def replay_data(
         "recordedSamples": count,
         "leafAxis": delivery.actual.leaf_axis,
         "leafEdges": [layer.edges_mm.tolist() for layer in delivery.actual.layers],
+        "vendorNames": [vendor_name(delivery.actual, leaf, delivery.maker) for leaf in leaves],
+        "leafLimitMm": _leaf_limit_mm(beam),
         "otherAxes": [axis.name.lower() for axis in Axis],
         "field": {"x": grid.x_edges_mm[[0, -1]].tolist(), "y": grid.y_edges_mm[[0, -1]].tolist()},
         "plannedMu": beam.tracking.ordered_mu or beam.tnmu,
@@ -65,6 +70,14 @@ def simulated_rate_data(delivery: BeamDelivery) -> dict[str, Any]:
     """Return the dose rate of a simulation, to be drawn over that of a log."""
     rates, time_s = dose_rate(delivery)
     return {"time": pack(time_s, 1e-3), "rate": pack(np.append(rates, 0), 1.0)}
+
+
+def _leaf_limit_mm(beam: BeamReport) -> float | None:
+    """Return the error at which a leaf fails the verdict or, in a simulation, holds the beam."""
+    limit_mm = applied_limits(beam.tracking, beam.planar.criteria).get("max_leaf_error_mm", np.inf)
+    if beam.delivery.record is None and beam.machine:
+        limit_mm = min(limit_mm, beam.machine.controller.tolerance_mm)
+    return limit_mm if limit_mm < np.inf else None
 
 
 def _kept_samples(delivery: BeamDelivery, marks: list[Mark], stride: int) -> Ints:

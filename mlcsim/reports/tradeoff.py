@@ -71,7 +71,9 @@ def _draw_curves(
             axes.plot(*np.transpose(curve), style, mfc="white", label=name, clip_on=False)
         on_target += [xy for xy, point in zip(curve, series, strict=True) if point.report.on_target]
     if on_target:
-        axes.plot(*np.transpose(on_target), "o", label="on target", color=ON_TARGET, ms=8, clip_on=False)
+        axes.plot(
+            *np.transpose(on_target), "o", label="on target", color=ON_TARGET, ms=8, clip_on=False
+        )
     axes.set(xlabel="Allowed delivery time (s)", xlim=(0, None))
     axes.grid(alpha=0.3)
 

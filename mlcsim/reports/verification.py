@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mlc_io.files import PathLike, write_whole
@@ -16,13 +17,14 @@ from mlcsim.reports.replay_data import replay_data, simulated_rate_data
 from mlcsim.reports.script_bundle import report_script
 from mlcsim.reports.wording import ACTIVITY_NAMES, mu_unit
 from verifier.metrics.delivery import LeafErrors
-from verifier.report import Report
+from verifier.report import BeamReport, Report
 
 # The room for all beams together. It keeps a report small enough to send by mail.
 MOTION_BYTES = 4_500_000
 MAPS_BYTES = 3_000_000
 
-_MARKED_ERROR_MM = 1.0
+_NEGLIGIBLE_MU = 0.005
+_NEGLIGIBLE_PERCENT = 0.005
 _MOST_MARKS_LISTED = 8
 _NUMBER_OR_BLANK = re.compile(r"[-+]?(\d.{0,15})?")
 """A number may be followed by a unit or a few words, such as "12.5 s" or "180 to 210"."""
@@ -36,12 +38,14 @@ class BeamPage(NamedTuple):
 
     `data` is for the script, and `still` is the view that stands in where that has not run.
     `listed_marks` are those that get a row of a table, by their index in the script's list.
+    `causes` has each cause's key, its part of the mean error, and its entry of `error_by_cause`.
     """
 
     data: dict[str, Any]
     still: View
     listed_marks: dict[int, Mark]
     unlisted_marks: int
+    causes: list[tuple[str, float, dict[str, float]]]
 
 
 def write_report(
@@ -110,6 +114,7 @@ def report_html(
         title=title or "Verification",
         filing=_filing(report),
         report=report,
+        worst=_worst_beam(report),
         simulated=simulated,
         unmet=unmet,
         tables=[(*table, _number_columns(table)) for table in tables],
@@ -126,10 +131,19 @@ def report_html(
 def _filing(report: Report) -> Filing:
     deliveries = [beam.delivery for beam in report.beams]
     return filing(
+        plan_label=report.plan_label,
+        plan_uid=report.plan_uid,
         machines=[report.machine.name] if report.machine else [],
         beams=[delivery.planned for delivery in deliveries],
         recorded=[delivery.record.logged_at for delivery in deliveries if delivery.record],
     )
+
+
+def _worst_beam(report: Report) -> BeamReport:
+    """Return the beam on which the page opens: one that fails if any does, and the furthest off."""
+    failed = tuple(beam for beam in report.beams if not beam.passed)
+    interlocked = tuple(beam for beam in failed if beam.delivery.interlock)
+    return replace(report, beams=interlocked or failed or report.beams).furthest_beam
 
 
 def _reference_name(report: Report) -> str:
@@ -161,13 +175,9 @@ def _violation_rows(report: Report) -> list[tuple[int, int, Violation]]:
 
 def _settings(report: Report) -> dict[str, Any]:
     """Return what the script needs to know of all beams alike."""
-    marked_error_mm = _MARKED_ERROR_MM
-    if report.machine and report.machine.controller.tolerance_mm > 0:
-        marked_error_mm = min(marked_error_mm, report.machine.controller.tolerance_mm)
     keys = [activity.name.lower() for activity in Activity]
     return {
         "unit": mu_unit(report),
-        "markedErrorMm": marked_error_mm,
         "activities": [{"key": key, "name": ACTIVITY_NAMES[key]} for key in keys],
         "palettes": {scale: colours.palette(scale).ravel().tolist() for scale in colours.SCALES},
     }
@@ -189,8 +199,24 @@ def _beam_page(report: Report, index: int, simulated: Report | None) -> BeamPage
     others = range(len(beam.violations), len(marks))
     listed = sorted(others, key=lambda k: _listing_order(marks[k]))[:_MOST_MARKS_LISTED]
     return BeamPage(
-        data, views[0], {k: marks[k] for k in sorted(listed)}, len(others) - len(listed)
+        data,
+        views[0],
+        {k: marks[k] for k in sorted(listed)},
+        len(others) - len(listed),
+        _causes(beam),
     )
+
+
+def _causes(beam: BeamReport) -> list[tuple[str, float, dict[str, float]]]:
+    """Return the causes that add any error, by their part of the mean error."""
+    percents, maps = beam.mean_error_by_cause, beam.error_by_cause
+    rows = [(key, percents.get(key, 0.0), maps.get(key, {})) for key in {**percents, **maps}]
+    shown = [
+        (key, percent, sizes)
+        for key, percent, sizes in rows
+        if abs(percent) >= _NEGLIGIBLE_PERCENT or sizes.get("max_abs_mu", 0) >= _NEGLIGIBLE_MU
+    ]
+    return sorted(shown, key=lambda row: -abs(row[1]))
 
 
 def _listing_order(mark: Mark) -> tuple[bool, float]:

@@ -208,6 +208,7 @@ class Grid:
             transfer=study.transfer,
             plans_machine=self._plans_machine,
             energy=None if study.energy is None else Energy.parse(study.energy),
+            accept_filter_change=study.accept_filter_change,
         )
 
     def _check_values(self) -> None:

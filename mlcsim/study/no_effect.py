@@ -49,8 +49,9 @@ def reason(contrast: Contrast) -> str:
     key, grid = contrast.factor.name, contrast.summary.grid
     if key in ("levels", "energy") or key.startswith("options."):
         return _not_taken(contrast)
-    if key.rpartition(".")[2] in _HEAD_KEYS and not (grid.map_count or grid.study.source):
-        return "a plan is compared with its own fluence through the same head; 'source' fixes that head"
+    is_own_reference = not (grid.map_count or grid.study.source or grid.study.transfer)
+    if key.rpartition(".")[2] in _HEAD_KEYS and is_own_reference:
+        return "each plan is compared with itself through that head ('source' names another)"
     if key.startswith("gantry.") and not known(np.append(*contrast.both("mu_per_degree"))).size:
         return "no beam is an arc"
     if key in _PACE_OF_KEY:
@@ -63,7 +64,7 @@ def reason(contrast: Contrast) -> str:
 def _not_taken(contrast: Contrast) -> str:
     key, grid = contrast.factor.name, contrast.summary.grid
     if not grid.map_count:
-        return "plans are replayed as they are"
+        return "" if grid.study.transfer else "plans are replayed as they are"
     if key == "levels" and "auto" not in grid.methods:
         methods = map(find_method, grid.methods)
         if all(method.dynamic or method.direct for method in methods):
@@ -72,15 +73,16 @@ def _not_taken(contrast: Contrast) -> str:
 
 
 def _other_pace(contrast: Contrast) -> str:
-    """Return what sets the pace at both levels, if it is not what the factor changes."""
+    """Return what sets the pace at the higher level, if it is not what the factor changes."""
     factor = contrast.factor
+    lower, higher = sorted((contrast.before, contrast.after), key=factor.in_order.index)
     own = _PACE_OF_KEY[factor.name]
-    paces = {Activity(int(code)) for code in known(np.append(*contrast.both("limited_by")))}
+    paces = {Activity[key.upper()] for key in contrast.summary.limits(factor, higher)}
     if own == Activity.DOSE_RATE and own in paces and factor.is_numeric:
         asked = np.append(*contrast.both("planned_dose_rate_mu_min"))
         asked = asked[np.append(*contrast.both("ran")) == 1]
         # NaN, where a plan states no rate, is not below the limit.
-        if (asked <= min(factor.levels[contrast.before], factor.levels[contrast.after])).all():
+        if (asked <= factor.levels[lower]).all():
             rates = listed([f"{rate:g}" for rate in np.unique(asked)], "or")
             return f"the plan's own dose rate of {rates} MU/min caps it"
     if not paces or own in paces or not paces <= set(_PACE_SETTERS):

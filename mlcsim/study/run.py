@@ -69,6 +69,7 @@ class Run:
     transfer: bool = False
     plans_machine: Machine | None = None
     energy: Energy | None = None
+    accept_filter_change: bool = False
 
     @property
     def is_plan(self) -> bool:
@@ -137,8 +138,17 @@ def _report(run: Run) -> Report:
     else:
         plan, targets, made_for = _sequenced(source, run), [source], run.made_for
     if run.transfer:
-        plan, targets = moved_with_targets(plan, run.machine, made_for)
-    return verify(simulate(plan, run.machine, run.faults, run.seed), targets, run.criteria)
+        plan, targets = moved_with_targets(
+            plan,
+            run.machine,
+            made_for,
+            criteria=run.criteria,
+            energy=run.energy,
+            fixed_dose_rate=bool(run.options.get("fixed_dose_rate")),
+            accept_filter_change=run.accept_filter_change,
+        )
+    delivery = simulate(plan, run.machine, run.faults, run.seed)
+    return verify(delivery, targets, run.criteria, source=None if targets else made_for)
 
 
 def _sequenced(target: FluenceMap, run: Run) -> Plan:
@@ -149,7 +159,7 @@ def _sequenced(target: FluenceMap, run: Run) -> Plan:
         options = {key: value for key, value in options.items() if key in method.options}
         if method.dynamic or method.direct:
             levels = None
-    options |= {"criteria": run.criteria, "energy": run.energy and str(run.energy)}
+    options |= {"criteria": run.criteria, "energy": run.energy}
     machine = run.made_for or run.machine
     return sequence(target, machine, run.method, levels, **options, seed=run.seed, workers=1)
 

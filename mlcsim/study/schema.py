@@ -85,6 +85,7 @@ class Study(Settings):
     transfer: bool = False
     source: str | None = None
     energy: str | float | None = None
+    accept_filter_change: bool = False
 
     @field_validator("targets", "plans", "machines", "methods", "seeds", mode="before")
     @classmethod
@@ -105,10 +106,12 @@ class Study(Settings):
         has_maps = bool(self.targets or self.random_maps)
         if not self.machines and (has_maps or self.transfer):
             raise ValueError("the key 'machines' is missing or empty; name at least one")
-        if self.energy is not None and not has_maps:
-            raise ValueError("'energy' is for maps; a plan keeps the energy of its beams")
+        if (self.energy is not None or "energy" in self.vary) and not (has_maps or self.transfer):
+            raise ValueError("'energy' is for maps and transfers; a replayed plan keeps its own")
         if self.transfer and has_maps and not self.sequence_for:
             raise ValueError("transfer moves plans; for maps, add a 'sequence_for' machine")
+        if self.accept_filter_change and not self.transfer:
+            raise ValueError("'accept_filter_change' is for a study that has transfer = true")
         if self.source and not self.plans:
             raise ValueError(
                 "'source' names the machine of [[plans]]; for maps, use 'sequence_for'"

@@ -20,15 +20,22 @@ MANY = 'machines = "truebeam-millennium120"\nmethods = "kalinowski"\nrandom_maps
 def study(tmp_path):
     def run(text, **options):
         (tmp_path / "study.toml").write_text(text)
-        result = mlcsim.run_study(
-            tmp_path / "study.toml", options.pop("out", tmp_path / "out"), **options
-        )
+        result = mlcsim.run_study(tmp_path / "study.toml", tmp_path / "out", **options)
         with open(result.csv, newline="") as file:
             return result, list(csv.DictReader(file))
 
     # 90 mm of travel and 10 MU.
     mlcsim.write_plan(mlcsim.Plan((beam([0, 10], [0, 90], [10, 100]),)), tmp_path / "plan.json")
     return run
+
+
+@pytest.fixture(scope="module")
+def many_rows(tmp_path_factory):
+    """The table of MANY, from a run that nothing disturbed."""
+    folder = tmp_path_factory.mktemp("whole")
+    (folder / "study.toml").write_text(MANY)
+    with open(mlcsim.run_study(folder / "study.toml", folder, workers=1).csv, newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def wait_for_lines(path, count):
@@ -124,8 +131,7 @@ def test_the_shipped_studies_load(path):
     assert len({cell.key for cell in grid}) == grid.size
 
 
-def test_a_killed_study_resumes_with_nothing_lost_or_repeated(study, tmp_path):
-    whole = study(MANY, out=tmp_path / "whole", workers=1)[1]
+def test_a_killed_study_resumes_with_nothing_lost_or_repeated(study, many_rows, tmp_path):
     journal = tmp_path / "out/runs.jsonl"
     with subprocess.Popen(
         [sys.executable, "-m", "mlcsim", "study", "study.toml", "--out", "out"], cwd=tmp_path
@@ -138,12 +144,11 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(study, tmp_path):
     result, rows = study(MANY)
     keys = [json.loads(line)["key"] for line in journal.read_text().splitlines()]
     assert result.reused == saved < 150 == len(keys) == len(set(keys))
-    assert rows == whole
+    assert rows == many_rows
 
 
-def test_dask_gives_the_local_results_though_a_worker_is_killed(study, tmp_path):
+def test_dask_gives_the_local_results_though_a_worker_is_killed(study, many_rows, tmp_path):
     distributed = pytest.importorskip("distributed")
-    local = study(MANY, out=tmp_path / "local")[1]
     settings = {
         "n_workers": 0,
         "host": "127.0.0.1",
@@ -165,7 +170,7 @@ def test_dask_gives_the_local_results_though_a_worker_is_killed(study, tmp_path)
         try:
             cluster.wait_for_workers(2, timeout=60)
             threading.Thread(target=kill_one).start()
-            assert study(MANY, scheduler=address)[1] == local
+            assert study(MANY, scheduler=address)[1] == many_rows
         finally:
             for worker in workers:
                 worker.kill()

@@ -76,7 +76,7 @@ export class HeadView extends EyePlot {
     this.leaves = [];
     for (const pair of motion.pairs) {
       for (const bank of BANKS) {
-        const leaf = add(this.area, "rect", { "data-leaf": motion.leafName(pair[bank]) });
+        const leaf = add(this.area, "rect", { "data-leaf": `${bank} leaf ${pair.name}` });
         leaf.addEventListener("click", () => choosePair(pair));
         add(leaf, "title", {}, motion.leafName(pair[bank]));
         this.leaves.push({ node: leaf, pair, bank, axis: pair[bank] });
@@ -120,7 +120,7 @@ export class HeadView extends EyePlot {
       const setPoint = motion.setPoint(axis, moment);
       const body = [bank === "left" ? -FAR_MM : FAR_MM, tip];
       let state = axis === limiting ? "limiting" : "";
-      if (isWatched && Math.abs(tip - setPoint) > settings.markedErrorMm) {
+      if (isWatched && Math.abs(tip - setPoint) > motion.leafLimitMm) {
         state = "astray";
       }
       this.cover(node, body, pair.sides);

@@ -78,8 +78,12 @@ function onClick(event) {
   }
 }
 
+function addressedBeam() {
+  return beamSections.find((each) => `#${each.id}` === location.hash);
+}
+
 function followAddress() {
-  const section = beamSections.find((each) => `#${each.id}` === location.hash);
+  const section = addressedBeam();
   if (section) {
     goTo(section);
   }
@@ -115,8 +119,6 @@ if ("DecompressionStream" in window) {
   addThumbnails();
   addEventListener("beforeprint", unfoldForPrint);
   addEventListener("hashchange", followAddress);
-  if (beamSections.length === 1) {
-    chooseBeam(beamSections[0]);
-  }
+  chooseBeam(addressedBeam() ?? document.querySelector("section.beam.worst"));
   followAddress();
 }

@@ -36,6 +36,8 @@ export class Motion {
     this.recordedSamples = data.recordedSamples;
     this.rmsErrors = data.rmsErrors;
     this.largestErrors = data.largestErrors;
+    this.leafLimitMm = data.leafLimitMm ?? Infinity;
+    this.vendorNames = data.vendorNames;
     this.leafEdges = data.leafEdges;
     this.pairs = leafPairs(data.leafEdges);
     this.leafCount = 2 * this.pairs.length;
@@ -90,7 +92,8 @@ export class Motion {
 
   leafName(leaf) {
     const pair = this.pairOf(leaf);
-    return `${leaf === pair.left ? "left" : "right"} leaf ${pair.name}`;
+    const name = `${leaf === pair.left ? "left" : "right"} leaf ${pair.name}`;
+    return this.vendorNames[leaf] ? `${name} (${this.vendorNames[leaf]})` : name;
   }
 
   /** Returns an object's `x` and `y` as [along, across]. */

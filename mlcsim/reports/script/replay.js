@@ -61,6 +61,9 @@ export class Replay {
     this.control("later").disabled = !marks.length;
     setEach(this.root, ".needs-leaves", "hidden", !pairs.length);
     setEach(this.root, ".needs-two-layers", "hidden", leafEdges.length < 2);
+    const limit = this.find(".leaf-limit");
+    limit.textContent = this.motion.leafLimitMm;
+    limit.closest(".key").hidden ||= this.motion.leafLimitMm === Infinity;
     if (last + 1 < recordedSamples) {
       this.find(".thinned").textContent =
         `To keep this file small, the replay has ${last + 1} of the ${recordedSamples} samples ` +
