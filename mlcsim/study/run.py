@@ -91,7 +91,8 @@ class Run:
                 Options.parse({name: value})
                 run = replace(run, options={**run.options, name: value})
             elif group == "faults":
-                run = replace(run, faults=tuple(_changed_fault(f, name, value) for f in run.faults))
+                faults = (f.changed(name, value) if takes_key(f, name) else f for f in run.faults)
+                run = replace(run, faults=tuple(faults))
             else:
                 profile[key] = value
         return replace(run, machine=load_machine(run.machine, profile))
@@ -122,12 +123,6 @@ def execute(cell: Cell) -> Result:
         return {"error": str(error)}
     except (Exception, SystemExit) as error:
         return {"error": repr(error), "crashed": True}
-
-
-def _changed_fault(fault: Fault, key: str, value: Any) -> Fault:
-    if not takes_key(fault, key):
-        return fault
-    return Fault.parse({**fault.model_dump(exclude_unset=True), key: value})
 
 
 def _report(run: Run) -> Report:
