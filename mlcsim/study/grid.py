@@ -262,6 +262,7 @@ def _as_json(item: Any) -> Any:
     if dataclasses.is_dataclass(item):
         return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
     if isinstance(item, BaseModel):
-        # Code can see which keys were typed, so the run's key must see that too.
-        return dict(item), sorted(item.model_fields_set)
+        # Code can see which keys were typed, so the run's key must see that too. A fault
+        # keeps the content of its breathing file privately.
+        return dict(item), sorted(item.model_fields_set), item.__pydantic_private__
     return repr(item)

@@ -159,16 +159,22 @@ def _sequenced(target: FluenceMap, run: Run) -> Plan:
     return sequence(target, machine, run.method, levels, **options, seed=run.seed, workers=1)
 
 
+def _remark(report: Report) -> str:
+    """Return the gravest thing to be said of a run. The later kinds take time to work out."""
+    if report.violations:
+        return report.violations[0].message
+    if said := report.failures or report.warnings:
+        return said[0]
+    cause = report.off_target_cause
+    return f"off target; the main cause is {CAUSES[cause].words}" if cause else ""
+
+
 def _figures(report: Report) -> Result:
-    remarks = [violation.message for violation in report.violations]
-    remarks += [*report.failures, *report.warnings]
-    if report.off_target_cause:
-        remarks.append(f"off target; the main cause is {CAUSES[report.off_target_cause].words}")
     rates = [beam.delivery.planned.dose_rate_mu_min for beam in report.beams]
     return {
         **{name: getattr(report, name) for name in FIGURES},
         "violations": len(report.violations),
-        "remark": remarks[0] if remarks else "",
+        "remark": _remark(report),
         "limited_by": report.limited_by,
         **{name: getattr(report, name) for name in COMPLEXITY},
         "interlocked": any(beam.delivery.interlock for beam in report.beams),
@@ -202,7 +208,7 @@ def _threshold(run: Run, search: Threshold) -> Result:
         else:
             failing = middle
     passes_above = passing.value > failing.value
-    failure = f"at {failing.value:.4g}, {_figures(failing.report)['remark']}"
+    failure = f"at {failing.value:.4g}, {_remark(failing.report)}"
     return {
         **_figures(passing.report),
         "threshold": passing.value,

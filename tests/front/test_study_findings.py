@@ -230,6 +230,16 @@ def test_an_energy_has_its_own_dose_rate(tmp_path, no_charts):
     assert result.findings == ["The energy 10FFF in place of 6X makes delivery 75% quicker."]
 
 
+def test_a_changed_breathing_file_runs_the_study_again(study, tmp_path):
+    text = 'fault_sets.gated = [{ kind = "gating", file = "breath.csv" }]'
+    times = []
+    for shut_s in (1, 3):
+        (tmp_path / "breath.csv").write_text(f"0,1\n2,0\n{2 + shut_s},1\n9,1\n")
+        result, rows = study(text)
+        times.append(float(rows[0]["delivery_time_s"]))
+    assert (result.reused, times[1] > times[0]) == (0, True)
+
+
 # Made-up results, for the wording alone
 
 

@@ -9,6 +9,9 @@ import pytest
 
 import mlcsim
 from mlcsim.reports import verification
+from mlcsim.reports.comparison import write_comparison
+from mlcsim.reports.tradeoff import write_tradeoff
+from mlcsim.tradeoff_curve import TradeoffPoint
 
 from support import SCENARIOS, beam, data, deliver, ideal, replay
 
@@ -215,13 +218,15 @@ def test_a_violation_leads_to_its_beam_its_moment_and_its_leaf(show):
     faulty = sweep_with({"kind": "stuck_leaf", "pair": 33, "at_percent": 30})
     report = mlcsim.verify(replace(healthy, beams=healthy.beams + faulty.beams))
     page, delivery = show(report), report.beams[1].delivery
-    assert page.locator(".drawn, section.beam:visible").count() == 0
+    page.wait_for_selector("#beam2.drawn.chosen")
+    assert page.evaluate("scrollY") == 0
+    page.locator("tr[data-beam=beam1]").click()
 
     page.get_by_role("link", name="interlock").click()
-    page.wait_for_selector("#beam2 .mark-text:has-text('right leaf 33 stayed')")
+    page.wait_for_selector("#beam2 .mark-text:has-text('right leaf 33')")
     assert clock(page) == pytest.approx(since_beam_on(delivery)[-1], abs=1e-4)
     assert gauge(page, "pair") == "Pair 33"
-    assert page.locator(".leaf.astray").get_attribute("data-leaf") == "right leaf 33"
+    assert page.locator("#beam2 .leaf.astray").get_attribute("data-leaf") == "right leaf 33"
     error = (delivery.actual.layers[0].right_mm - delivery.expected.layers[0].right_mm)[-1, 32]
     assert float(gauge(page, "right-error")) == pytest.approx(error, abs=0.006)
     assert_draws(page, delivery, clock(page))
@@ -232,8 +237,11 @@ def test_a_violation_leads_to_its_beam_its_moment_and_its_leaf(show):
     assert clock(page) == pytest.approx(
         hold.start_s - delivery.time_s[0] + since_beam_on(delivery)[0], abs=1e-4
     )
-    assert (gauge(page, "state"), gauge(page, "reason")) == ("Beam held", "Held for right leaf 33")
-    assert page.locator(".mark.fault").text_content() == "Fault: stuck leaf, right leaf 33"
+    assert (gauge(page, "state"), gauge(page, "reason")) == (
+        "Beam held",
+        "Held for right leaf 33 (A33)",
+    )
+    assert page.locator(".mark.fault").text_content().startswith("Fault: stuck leaf, right leaf 33")
 
     page.get_by_role("link", name="Previous beam").click()
     page.wait_for_selector("#beam1.drawn.chosen")
@@ -322,7 +330,7 @@ def test_print_and_a_page_without_scripts_show_every_beam(show):
     page.wait_for_selector("#beam2.drawn")
     page.emulate_media(media="print")
     assert page.locator("section.beam:visible").count() == 3
-    assert page.locator(".stills img:visible").count() == 2 * 4
+    assert page.locator(".stills img:visible").count() == 1 * 4
     assert page.locator("#beam2 .map-view:visible").count() == 3
     assert page.locator("button:visible, select:visible").count() == 0
 
@@ -351,5 +359,46 @@ def test_a_beam_of_jaws_alone_runs_in_a_notebook_s_frame(open_file, tmp_path):
     frame = open_file(tmp_path / "cell.html").frame_locator("iframe")
     frame.locator("tr[data-beam=beam2] a").click()
     frame.locator("#beam2.drawn").wait_for()
-    frame.locator("[name=time]").press("End")
-    assert frame.locator("[data-gauge=mu]").inner_text() == "9.00 of 9.00"
+    frame.locator("#beam2 [name=time]").press("End")
+    assert frame.locator("#beam2 [data-gauge=mu]").inner_text() == "9.00 of 9.00"
+
+
+def test_the_planar_gamma_is_read_as_a_value(show):
+    report = step_and_shoot()
+    page, planar = show(report), report.beams[0].planar
+    row, column = np.argwhere((planar.gamma > 0.3) & (planar.gamma < 0.9))[0]
+    view = page.locator(".map-view:visible")
+    x, y = planar.grid.x_edges_mm[column] + 0.5, planar.grid.y_edges_mm[row] + 0.5
+    point_at(page, view.locator(".plot").first, x, y)
+    shown = float(view.locator("output").last.inner_text())
+    assert shown == pytest.approx(planar.gamma[row, column], abs=0.011)
+
+
+def test_a_healthy_clinac_s_trailing_leaves_are_not_red(show):
+    quick = beam([0, 5], [[-40] * 4, [30] * 4], [[-30] * 4, [40] * 4], edges=[-10, -5, 0, 5, 10])
+    report = replay(quick, "clinac-millennium120")
+    page = show(report)
+    page.locator(".mark.error").click()
+    assert abs(float(gauge(page, "left-error"))) > 1
+    assert (page.locator(".leaf.astray").count(), page.inner_text(".leaf-limit")) == (0, "2")
+
+
+def test_no_page_scrolls_sideways_on_a_phone(open_file, tmp_path):
+    long_name = "Name" * 30
+    target = mlcsim.FluenceMap.from_array([[10, 20, 10]], name=long_name)
+    plan = replace(mlcsim.sequence([target] * 2, "ideal"), label=long_name, uid="1.2345" * 10)
+    mlcsim.write_report(mlcsim.verify(mlcsim.simulate(plan, "ideal")), tmp_path / "0.html")
+    results = mlcsim.compare(target, "ideal", methods=["sweep", "engel"])
+    write_comparison(results, tmp_path / "1.html", long_name)
+    points = [TradeoffPoint(k, each.plan, each.report) for k, each in enumerate(results, 1)]
+    write_tradeoff(points, [], tmp_path / "2.html", long_name)
+    mlcsim.write_plan(plan, tmp_path / "plan.json")
+    (tmp_path / "s.toml").write_text(
+        'plans = "plan.json"\nvary.beam.max_dose_rate_mu_min = [99, 600]'
+    )
+    mlcsim.run_study(tmp_path / "s.toml", tmp_path, workers=1, report=tmp_path / "3.html")
+    for number in range(4):
+        page = open_file(tmp_path / f"{number}.html", viewport={"width": 390, "height": 800})
+        if number == 0:
+            page.wait_for_selector(".drawn")
+        assert page.evaluate("document.documentElement.scrollWidth") == 390, number

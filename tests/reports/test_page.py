@@ -6,6 +6,8 @@ import io
 import json
 import re
 from dataclasses import replace
+from datetime import date, datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,9 +15,12 @@ from PIL import Image
 
 import mlcsim
 from mlcsim.reports import verification
+from mlcsim.reports.comparison import write_comparison
+from mlcsim.reports.filing import filing
 from mlcsim.reports.map_views import Panel, View
-from mlcsim.reports.moments import dose_rate
+from mlcsim.reports.moments import arc_direction, dose_rate
 from mlcsim.reports.verification import report_html
+from mlcsim.tradeoff_curve import where_on_target
 
 from support import beam, deliver, ideal, replay
 
@@ -160,3 +165,99 @@ def test_a_further_table_stands_before_the_beams_with_its_numbers_to_the_right()
     assert "<script>" not in page
     with pytest.raises(mlcsim.InputError, match="'Short' needs 2 cells"):
         report_html(deliver(CORNER), tables=[("Short", ["a", "b"], [["1"]])])
+
+
+# What each kind of page says first, and what it is filed under
+
+STEP = mlcsim.FluenceMap.from_array([[10, 20, 10], [10, 20, 10]], bixel_mm=20)
+
+
+def first_screen(report):
+    return visible_text(report_html(report)).partition("Beam 1")[0]
+
+
+def test_a_page_is_filed_under_its_plan_machine_energy_and_date():
+    flat = beam([0, 9], [0, 0], [9, 9], energy_mv=6)
+    beams = (flat, replace(flat, number=2, energy_mv=10, fluence_mode="FFF"))
+    plan = mlcsim.Plan(beams, label='Boost"</style>', uid="1.2.840.7")
+    page = report_html(mlcsim.verify(mlcsim.simulate(plan, "ideal")))
+    facts = f"Plan UID 1.2.840.7 Machine ideal Energy 6 MV, 10 MV FFF Written {date.today().year}"
+    assert facts in visible_text(page)
+    assert page.count("</style>") == 1
+    on_each_sheet = re.search(r'@top-left { content: "(.*?)";', page)[1]
+    unescaped = re.sub(r"\\(.{6})", lambda code: chr(int(code[1], 16)), on_each_sheet)
+    assert unescaped.startswith('Plan: Boost"</style>   |   Plan UID: 1.2.840.7')
+
+
+def test_logs_of_several_days_are_filed_under_their_range():
+    moments = [datetime(2024, 3, 9, 8, 5), None, datetime(2024, 3, 1, 17, 0)]
+    assert filing(recorded=moments) == [("Recorded", "2024-03-01 to 2024-03-09")]
+    assert filing(recorded=moments[:2]) == [("Recorded", "2024-03-09 08:05")]
+
+
+def test_a_clean_pass_has_two_answers_one_gamma_and_no_cause():
+    text = first_screen(deliver(STEP))
+    assert "Can the machine deliver it? Yes" in text
+    assert "Is the fluence within tolerance? Yes" in text
+    assert (text.lower().count("gamma"), "cause" in text) == (1, False)
+
+
+def test_a_mean_that_is_off_is_split_by_cause():
+    text = first_screen(deliver(STEP, ideal(mlc__transmission=0.2), "sweep"))
+    assert "Is the fluence within tolerance? No" in text
+    assert re.search(r"The mean error by cause: \w*\s?(transmission|leakage) \+\d", text)
+
+
+def test_the_page_opens_on_a_beam_that_fails_before_one_that_is_further_off():
+    beams = [beam([0, mu], [0, 0], [9, 9], number=k) for k, mu in enumerate((5, 90, 5), 1)]
+    delivery = mlcsim.simulate(mlcsim.Plan(beams), "ideal")
+    targets = [mlcsim.plan_fluence(each) for each in beams]
+    targets[2] = targets[2].with_values(1.005 * targets[2].values)
+    for criteria, worst in (({}, "beam3"), ({"max_delivery_time_s": 5}, "beam2")):
+        page = report_html(mlcsim.verify(delivery, targets, criteria))
+        assert re.findall(r'worst" id="(\w+)"', page) == [worst]
+
+
+@pytest.mark.parametrize(
+    ("angles", "words"),
+    [([350, 360, 380], "CW"), ([20, 0, -10], "CCW"), ([20, 0, 20], "CCW and CW")],
+)
+def test_an_arc_says_which_way_it_turns(angles, words):
+    assert arc_direction(beam([0, 5, 9], [0] * 3, [9] * 3, gantry_deg=angles)) == words
+
+
+def test_the_heading_of_an_arc_has_its_angles():
+    arc = beam([0, 9], [0, 0], [9, 9], gantry_deg=[10, -10])
+    page = report_html(mlcsim.verify(mlcsim.simulate(mlcsim.Plan((arc,)), "ideal")))
+    assert "gantry 10 to 350 CCW" in visible_text(page)
+
+
+def test_a_comparison_names_the_quickest_method_that_is_on_target(tmp_path):
+    def answer(machine, *methods):
+        results = mlcsim.compare(STEP, machine, methods=methods)
+        write_comparison(results, tmp_path / "a.html", "Step")
+        return results, visible_text((tmp_path / "a.html").read_text("utf-8"))
+
+    results, text = answer("ideal-icc", "engel", "sweep", "kalinowski")
+    quickest = min(results[1:], key=lambda result: result.report.delivery_time_s)
+    assert f"2 of 2 methods pass on target. Of those, {quickest.method} (" in text
+    assert "engel was skipped" in text
+    assert "No method passes on target" in answer(ideal(mlc__transmission=0.2), "sweep")[1]
+
+
+@pytest.mark.parametrize(
+    ("method", "on_target", "words"),
+    [
+        ("craft-balvert", [0, 1, 1], "on target at every time from 2 s to 3 s"),
+        ("craft-balvert", [1, 0, 1], "on target at 1, 3 s"),
+        ("craft-balvert", [0, 0], "no point is on target; try --method direct-dynamic"),
+        ("direct-dynamic", [0, 0], "no point is on target; allow more time"),
+    ],
+)
+def test_a_tradeoff_says_where_it_is_on_target(method, on_target, words):
+    beams = [SimpleNamespace(method=method)]
+    points = [
+        SimpleNamespace(time_s=time_s, report=SimpleNamespace(on_target=yes, beams=beams))
+        for time_s, yes in enumerate(on_target, 1)
+    ]
+    assert where_on_target(points).startswith(words)
