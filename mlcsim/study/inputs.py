@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mlc_io.files import read_bytes, resolve_path
+from mlc_io.logs.stored import files_in
 from mlc_io.plans.formats import holds_plan, plan_from_bytes
 from mlc_io.plans.selection import Selection
-from mlc_model.errors import InputError
+from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
 from mlcsim.scenario.runner import load_plan, load_targets
@@ -40,7 +41,8 @@ def load_inputs(study: Study, folder: Path) -> Inputs:
     for source in study.plans:
         path = resolve_path(source.file, folder)
         if path.is_dir():
-            in_folder = _plans_in(path, source, refusals)
+            with located(path):
+                in_folder = _plans_in(path, source, refusals)
             plans += [(f"{source.name} {plan.label}".strip(), plan) for plan in in_folder]
         else:
             plans.append((source.name, load_plan(source, folder)))
@@ -61,8 +63,6 @@ def load_inputs(study: Study, folder: Path) -> Inputs:
 
 def _plans_in(path: Path, source: NamedPlan, refusals: Counter[str]) -> list[Plan]:
     """Return the plans in a folder and its subfolders, and count why others cannot be read."""
-    from mlcsim.logs.finding import files_in
-
     selection = Selection(source.beams, source.fraction_groups, source.mu, source.as_segments)
     plans = []
     for file in files_in(path):
@@ -76,5 +76,5 @@ def _plans_in(path: Path, source: NamedPlan, refusals: Counter[str]) -> list[Pla
             refusals[str(error).removeprefix(f"{file}: ")] += 1
     if not plans:
         reason = next(iter(refusals), "a plan's name ends in .dcm, .json or .mlc")
-        raise InputError(f"{path}: there is no plan here that can be read; {reason}")
+        raise InputError(f"there is no plan here that can be read; {reason}")
     return plans
