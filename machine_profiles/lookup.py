@@ -1,6 +1,7 @@
 """Finding a profile by name or path, following `extends`, and applying overrides."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,7 @@ from mlc_io.toml_file import read_toml
 from mlc_model.errors import InputError, located, nearest
 
 _SHIPPED = Path(__file__).with_name("profiles")
+_MOST_REAL_TRANSMISSION = 0.09
 
 MachineLike = Machine | PathLike
 
@@ -106,4 +108,19 @@ def _read(path: Path, children: tuple[Path, ...]) -> Machine:
             base = _read(find_profile(str(parent), path.parent), (*children, path.resolve()))
         # A profile that extends none may be a printed copy of a shipped one, values and all.
         by_user = parent is not None and path.parent != _SHIPPED
-        return changed(base, {"name": path.stem, **table}, by_user)
+        machine = changed(base, {"name": path.stem, **table}, by_user)
+    if not children:
+        _warn_of_percent(machine, path)
+    return machine
+
+
+def _warn_of_percent(machine: Machine, path: Path) -> None:
+    """Warn of a transmission that was probably typed in percent, such as an Agility's 0.4."""
+    for head in (machine, *map(machine.at_energy, machine.energy)):
+        share = head.mlc.transmission
+        if share > _MOST_REAL_TRANSMISSION:
+            message = (
+                f"{path}: a transmission of {share:g} means {100 * share:g}%; "
+                f"for {share:g}%, write {share / 100:g}"
+            )
+            warnings.warn(message, stacklevel=4)

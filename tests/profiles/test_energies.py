@@ -180,3 +180,10 @@ def test_shipped_values_are_told_from_the_users_own(profile):
 )
 def test_the_model_of_mlc_is_not_changed_by_measured_values(first, overrides, second, same):
     assert load_machine(first, overrides).mlc.is_same_model(load_machine(second).mlc) is same
+
+
+@pytest.mark.parametrize("table", ["mlc", "energy.6X"])
+def test_a_transmission_that_looks_like_a_percentage_is_kept_with_a_warning(profile, table):
+    with pytest.warns(UserWarning, match=r"0\.4 means 40%; for 0\.4%, write 0\.004"):
+        machine = profile(f'extends = "elekta-agility"\n[{table}]\ntransmission = 0.4')
+    assert machine.at_energy(6).mlc.transmission == 0.4
