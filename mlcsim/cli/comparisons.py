@@ -60,6 +60,10 @@ def compare(
         results = mlcsim.compare(
             target, linac, levels, criteria, methods=method, energy=energy, **options
         )
+    if report:
+        from mlcsim.reports.comparison import write_comparison
+
+        write_comparison(results, report, target.name)
     rows = [result.to_dict() for result in results]
     if as_json:
         print(json_text({"machine": linac.name, "methods": rows}), end="")
@@ -70,6 +74,8 @@ def compare(
     print_list("skipped", [f"{each.method}: {each.skipped}" for each in results if each.skipped])
     notes = [f"{row['method']}: {note}" for row in ran for note in row["notes"]]
     print_list("note", [*target.notes, *notes])
+    if report:
+        print(f"report: {report}")
 
 
 def _method_cells(row: dict[str, Any]) -> dict[str, str]:
@@ -100,7 +106,7 @@ def tradeoff(
         list[float] | None, Option(metavar="S", help="A time to try; may be repeated.")
     ] = None,
     max_ssdif: Annotated[
-        float | None, Option(help="Find the least time for this error instead.")
+        float | None, Option(metavar="MU2", help="Find the least time for this error instead.")
     ] = None,
     with_fixed_rate: Annotated[
         bool, Option("--with-fixed-rate", help="Add the curve for a fixed dose rate.")
@@ -111,6 +117,9 @@ def tradeoff(
     seed: flags.Seed = None,
     option: flags.MethodOption = None,
     overrides: flags.Set = None,
+    criterion: flags.Criterion = None,
+    strict: flags.Strict = False,
+    energy: flags.Energy = None,
     source: plan_flags.Source = None,
     beam: plan_flags.Beams = None,
     mu: plan_flags.Mu = None,
@@ -125,12 +134,14 @@ def tradeoff(
     With --max-ssdif, find the least time for that error.
     """
     from mlcsim.reports.wording import verdict_words
+    from mlcsim.tradeoff_curve import where_on_target
 
     flags.announce_compiling()
     flags.protect_inputs([file, machine, source], [report])
     linac = mlcsim.load_machine(machine, flags.assignments(overrides))
     target = _one_target(file, map_flags, source, beam, mu, as_segments)
-    options = flags.given(seed=seed, method=method) | flags.assignments(option)
+    options = flags.given(seed=seed, method=method, energy=energy) | flags.assignments(option)
+    options["criteria"] = flags.criteria(criterion, strict)
     if "time_s" in options or (time and max_ssdif is not None):
         raise InputError("give the times with --time, or an error with --max-ssdif, but not both")
     with located(file), progress_bar("optimising"):
@@ -158,6 +169,7 @@ def tradeoff(
         for row, point in zip(rows, points, strict=True)
     ]
     print_table([*columns.values(), "verdict"], cells)
+    print(where_on_target(points))
     print_list("note", target.notes)
     print(f"plot: {report}" if report else "--report FILE.html draws the curve with its maps")
 

@@ -10,7 +10,7 @@ _FLAGS_UNDER = {
     "The machine": "--machine --set --energy",
     "Making the plan": "--method --levels --segments --objective --time-limit --rotate --time "
     "--synchronise --fixed-dose-rate --quickest --accept-filter-change --max-tnmu "
-    "--max-control-points --seed --option",
+    "--max-ssdif --with-fixed-rate --max-control-points --seed --option",
     "Reading a plan": "--plan --plans --from --beam --fraction-group --mu --as-segments",
     MAP_HEADING: "",
     "Judging": "--target --case --goals --log --criterion --strict",
