@@ -3,7 +3,7 @@
 from mlc_model.progress import step_of
 from sequencers.catalogue.options import Options
 from sequencers.direct.aperture import few_segments, static_candidates
-from sequencers.direct.dynamic import balanced, quickened
+from sequencers.direct.dynamic import balanced, in_demanded_time, quickened
 from sequencers.direct.problem import Candidate, Problem, chosen
 
 _LEAST_POINTS_FOR_MOVING_LEAVES = 12
@@ -24,4 +24,4 @@ def best(problem: Problem, options: Options) -> Candidate:
             others = [*quickened(problem, first, prices), *few_segments(problem)]
         else:
             others = static_candidates(problem)
-    return chosen([first, *others])
+    return in_demanded_time(problem, chosen([first, *others]))

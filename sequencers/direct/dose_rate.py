@@ -3,10 +3,13 @@
 With a fixed dose rate no step may need that. Otherwise none may need less than the machine gives.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats
+from mlc_model.beam_settings import BeamSettings
 from mlc_model.compiled import in_place_vector_kernel
 from mlc_model.plan import Beam
 from sequencers.direct.motion import Motion
@@ -17,6 +20,16 @@ _ROUNDING_FACTOR = 1.005
 
 _PENALTY_SPEED_SHARE = 0.985
 """The penalty sets in at this share of the top speed, since descent ends a little beyond it."""
+
+
+def with_dose_rate(settings: BeamSettings, rate_mu_min: float, machine: Machine) -> BeamSettings:
+    """Return the settings with one stated dose rate, and still with the same energy."""
+    changed = replace(settings, dose_rate_mu_min=rate_mu_min, dose_rate_changes=())
+    energy = machine.energy_of(settings)
+    if machine.energy_of(changed) != energy:
+        # Where no fluence mode is stated, the rate would be taken to say whether the beam is FFF.
+        return replace(changed, fluence_mode=energy.fluence_mode)
+    return changed
 
 
 def lowest_rate_mu_s(machine: Machine, fixed_dose_rate: bool) -> float:

@@ -33,7 +33,19 @@ def direct_dynamic(problem: Problem, options: Options) -> Candidate:
     """Return a quick motion that is close to the target, or the closest within `options.time_s`."""
     if options.time_s is not None:
         return within_time(problem, options.time_s, starts(problem))
-    return balanced(problem)[0]
+    return in_demanded_time(problem, balanced(problem)[0])
+
+
+def in_demanded_time(problem: Problem, found: Candidate) -> Candidate:
+    """Return the candidate or, if it is late for the criteria, a motion that is on target in time."""
+    if not found.outcome.is_late:
+        return found
+    try:
+        timed = within_time(problem, problem.demands.time_s, starts(problem))
+    except InputError:
+        # No motion is that quick. The verdict will say that the time is missed.
+        return found
+    return timed if timed.outcome.on_target else found
 
 
 def starts(problem: Problem) -> list[Motion]:
@@ -60,7 +72,7 @@ def starts(problem: Problem) -> list[Motion]:
 def balanced(problem: Problem) -> tuple[Candidate, Prices]:
     """Return a motion that trades error against time evenly, and the prices that led to it.
 
-    If that is not on target, time is made cheaper and the motion gets more points.
+    If that has no margin, time is made cheaper and the motion gets more points.
     """
     fit, sweeps = problem.fit, starts(problem)
     fit.goal.reset_weights()
@@ -95,7 +107,8 @@ def quickened(problem: Problem, start: Candidate, prices: Prices) -> list[Candid
         fit.goal.reweight_misses(fit.fluence(motion))
         dearer = replace(prices, second=prices.second * factor)
         found.append(problem.replayed(fit.improved(motion, dearer, _AGAIN)))
-        if found[-1].outcome.is_as_good_as(start.outcome):
+        outcome = found[-1].outcome
+        if outcome.clears_limits and outcome.has_no_more_flaws_than(start.outcome.flaw):
             motion, prices = found[-1].motion, dearer
         else:
             factor = float(np.sqrt(factor))

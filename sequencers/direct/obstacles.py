@@ -26,6 +26,11 @@ def obstacle(problem: Problem, found: Candidate, options: Options) -> str:
         return f"{options.time_s:g} s is too short. Allow more, or leave the time open"
     if 2 * len(found.beam.mu) > problem.most_points:
         return f"the map has more detail than {problem.most_points} control points can shape"
+    if found.motion.dynamic and options.fixed_dose_rate:
+        return (
+            f"the leaves are too slow for a fixed {machine.beam.max_dose_rate_mu_min:g} MU/min. "
+            "Lower beam.max_dose_rate_mu_min, or let the dose rate vary"
+        )
     if found.motion.dynamic and machine.mlc.min_gap_mm:
         return (
             f"moving leaves must keep a gap of {machine.mlc.min_gap_mm:g} mm, which leaks where the "

@@ -27,9 +27,10 @@ _SIMILAR_MISS_FACTOR = 1.02
 class Outcome(NamedTuple):
     """What a replay found: the planar figures in percent, and the delivery time.
 
-    `worst_sector` is the lowest pass rate among the sectors of an arc. `patch_mm2` is the
-    largest patch at the demanded depth, and `valley_excess` how far a valley is overfilled; each is
-    0 if it is within its limit. `demands` are those that the beam was held against.
+    A beam is `on_target` only if the verdict would find no patch in it. `worst_sector` is the lowest
+    pass rate among the sectors of an arc. `patch_mm2` is the largest patch at the demanded depth,
+    and `valley_excess` how far a valley is overfilled; each is 0 if it is within its limit.
+    `demands` are those that the beam was held against.
     """
 
     on_target: bool
@@ -48,13 +49,18 @@ class Outcome(NamedTuple):
         return self.clears_limits and not self.flaw
 
     @property
+    def is_late(self) -> bool:
+        """Whether the delivery takes longer than the criteria allow."""
+        return self.time_s > self.demands.time_s
+
+    @property
     def flaw(self) -> float:
         """How bad the patch and the valley are together, on the scale of `miss`; 0 for neither."""
         return self.patch_mm2 / _PATCH_MM2_PER_MISS + self.valley_excess
 
-    def is_as_good_as(self, other: "Outcome") -> bool:
-        """Return whether the beam clears the limits, and has hardly more flaws than another."""
-        return self.clears_limits and self.flaw <= _SIMILAR_FLAW_FACTOR * other.flaw
+    def has_no_more_flaws_than(self, flaw: float) -> bool:
+        """Return whether `flaw` is about as large as this beam's, or larger."""
+        return self.flaw <= _SIMILAR_FLAW_FACTOR * flaw
 
     @property
     def clears_limits(self) -> bool:
@@ -130,11 +136,13 @@ def chosen(candidates: Iterable[Candidate]) -> Candidate:
 
     Where all have a patch or a filled valley, as when the leaves are too wide for the map, those
     with the least count as having margin. Of those that are about as near, the quickest is taken.
+    Before all that, one that is on target within the demanded time beats any that is not.
     """
     pool = list(candidates)
-    if clear := [each.outcome for each in pool if each.outcome.clears_limits]:
-        cleanest = min(clear, key=lambda outcome: outcome.flaw)
-        pool = [each for each in pool if each.outcome.is_as_good_as(cleanest)]
+    pool = [each for each in pool if each.outcome.on_target and not each.outcome.is_late] or pool
+    if clear := [each for each in pool if each.outcome.clears_limits]:
+        least_flaw = min(each.outcome.flaw for each in clear)
+        pool = [each for each in clear if each.outcome.has_no_more_flaws_than(least_flaw)]
     else:
         pool = [each for each in pool if each.outcome.on_target] or pool
         least_miss = min(each.outcome.miss for each in pool)

@@ -12,6 +12,7 @@ from sequencers.direct.limits import limits_around
 from sequencers.direct.motion import Motion
 from sequencers.direct.problem import Candidate, Problem
 from sequencers.direct.timing import overhead_s
+from sequencers.geometry.late_beam import LEAST_MOVING_S, in_time
 
 _SPARE_TIME_PRICE = 0.05
 """Time within the limit is all but free. The little that it costs keeps the leaves from idling."""
@@ -24,8 +25,8 @@ _POLISH = (
 )
 """Each stage, with the price of running late by the whole time."""
 
-_LEAST_MOVING_S = 0.01
-_TRIMS = 12
+_SHORTENING = 1 - 1e-5
+"""A further try goes on from the same motion, so next to no time need be kept back."""
 
 
 def within_time(problem: Problem, time_s: float, sweeps: list[Motion]) -> Candidate:
@@ -39,28 +40,30 @@ def within_time(problem: Problem, time_s: float, sweeps: list[Motion]) -> Candid
     sweeps = [sweep for sweep in sweeps if _fixed_s(fit, sweep) < time_s / 2]
     if all(np.count_nonzero(~sweep.beam_on) > 1 for sweep in sweeps):
         sweeps.append(problem.start.dynamic(min(40, problem.most_points - 1), 1, aligned=True))
-    if time_s < _fixed_s(fit, sweeps[-1]) + _LEAST_MOVING_S:
-        raise _too_short(problem, time_s, _fixed_s(fit, sweeps[-1]))
+    if time_s < _fixed_s(fit, sweeps[-1]) + LEAST_MOVING_S:
+        raise InputError(
+            f"the time is {time_s:g} s, but {problem.machine.name} may need "
+            f"{_fixed_s(fit, sweeps[-1]):.2f} s just to start the beam and to speed up and stop the "
+            "leaves; give more"
+        )
     sweeps.append(_shrunk_to(fit, sweeps[0], time_s))
     with step_of(0, 2):
         rough = [_descended(fit, sweep, time_s, _ROUGH) for sweep in sweeps]
     motion = min(rough, key=lambda each: fit.cost(each, Prices(0.0)))
     with step_of(1, 2):
         found = problem.replayed(_descended(fit, motion, time_s, _POLISH))
-    # The fit knows ramps and delays only by estimate; the replay has the last word.
-    allowed_s = time_s
-    for trim in range(_TRIMS):
-        if found.outcome.time_s <= time_s:
-            return found
-        allowed_s -= (found.outcome.time_s - time_s) * 1.5**trim + 1e-6
-        found = problem.replayed(_descended(fit, found.motion, allowed_s, _POLISH[-1:]))
-    raise _too_short(problem, time_s, found.outcome.time_s)
+
+    def again(last: Candidate, shorter_s: float) -> Candidate:
+        return problem.replayed(_descended(fit, last.motion, shorter_s, _POLISH[-1:]))
+
+    fixed_s = _fixed_s(fit, found.motion)
+    return in_time(found, again, lambda each: each.outcome.time_s, time_s, fixed_s, _SHORTENING)
 
 
 def _descended(
     fit: Fit, motion: Motion, time_s: float, stages: tuple[tuple[Stage, float], ...]
 ) -> Motion:
-    moving_s = max(time_s - overhead_s(motion, fit.field.machine), _LEAST_MOVING_S / 10)
+    moving_s = max(time_s - overhead_s(motion, fit.field.machine), LEAST_MOVING_S / 10)
     scale_s = min(moving_s, fit.moving_time_s(motion))
     for stage, lateness in stages:
         prices = Prices(
@@ -76,7 +79,7 @@ def _shrunk_to(fit: Fit, motion: Motion, time_s: float) -> Motion:
     flexible_s = fit.time_s(motion) - fixed_s
     if fixed_s + flexible_s <= time_s:
         return motion
-    share = max(time_s - fixed_s, _LEAST_MOVING_S / 10) / flexible_s * (1 - 1e-9)
+    share = max(time_s - fixed_s, LEAST_MOVING_S / 10) / flexible_s * (1 - 1e-9)
     tips_mm = motion.tips_mm.copy()
     for first, last in runs(motion.beam_on):
         stretch = tips_mm[:, first : last + 1]
@@ -90,10 +93,3 @@ def _fixed_s(fit: Fit, motion: Motion) -> float:
     """Return the time of the ramps, and of the stops between carriage groups."""
     stops = ~motion.beam_on[:-1]
     return overhead_s(motion, fit.field.machine) + float(fit.step_times_s(motion)[stops].sum())
-
-
-def _too_short(problem: Problem, time_s: float, needed_s: float) -> InputError:
-    return InputError(
-        f"the time is {time_s:g} s, but {problem.machine.name} may need {needed_s:.2f} s just to "
-        "start the beam and to speed up and stop the leaves; give more"
-    )

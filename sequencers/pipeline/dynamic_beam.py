@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,11 +14,10 @@ from mlc_model.progress import step_of
 from sequencers.catalogue.methods import Method
 from sequencers.catalogue.options import Options
 from sequencers.geometry.carriage import carriage_groups
+from sequencers.geometry.late_beam import Made, in_time
 from sequencers.geometry.leaf_rows import onto_leaf_rows
 from sequencers.geometry.overheads import carriage_move_s, ramp_s, restart_s, slow_start_loss_s
 from sequencers.geometry.trajectory import Trajectory
-
-Made = TypeVar("Made")
 
 MIN_TIME_S, MAX_TIME_S = 0.01, 3600.0
 _PARKING_MM = 10.0
@@ -98,21 +96,10 @@ def within_time(
     if not is_wide and not (target.settings and target.settings.dose_rate_changes):
         return made
 
-    fixed_s = overhead_s(rows, machine)
-    allowed_s = moving_s = time_s - fixed_s
-    tries = 0
-    while (taken_s := delivery_time_s(made)) > time_s:
-        if moving_s <= MIN_TIME_S:
-            raise InputError(
-                f"the time is {time_s:g} s, but on {machine.name} even the shortest motion found "
-                f"takes {taken_s:.2f} s; give more"
-            )
-        # Each try cuts deeper than the last, so that there are few of them.
-        tries += 1
-        share = _SHORTENING * allowed_s / (taken_s - fixed_s)
-        moving_s = max(MIN_TIME_S, moving_s * share**tries)
-        made = make(fixed_s + moving_s)
-    return made
+    def again(_last: Made, shorter_s: float) -> Made:
+        return make(shorter_s)
+
+    return in_time(made, again, delivery_time_s, time_s, overhead_s(rows, machine), _SHORTENING)
 
 
 def require_sensible_time(time_s: float) -> None:

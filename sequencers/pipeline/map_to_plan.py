@@ -19,6 +19,7 @@ from mlc_model.progress import step_of
 from sequencers.catalogue.methods import Method
 from sequencers.catalogue.options import Options
 from sequencers.direct.demands import Demands
+from sequencers.direct.dose_rate import with_dose_rate
 from sequencers.geometry.assembly import assemble
 from sequencers.geometry.leaf_rows import lined_up, onto_leaf_rows
 from sequencers.geometry.thinning import thinned
@@ -73,12 +74,7 @@ def steady(settings: BeamSettings | None, machine: Machine) -> BeamSettings:
     """Return the settings with one dose rate, which they state: their own, or the machine's top."""
     stated = settings or BeamSettings()
     rate_mu_min = at_dose_rate_of(stated, machine).beam.max_dose_rate_mu_min
-    changed = replace(stated, dose_rate_mu_min=rate_mu_min, dose_rate_changes=())
-    energy = machine.energy_of(stated)
-    if machine.energy_of(changed) != energy:
-        # A high rate that is stated with no mode would be read as FFF.
-        return replace(changed, fluence_mode=energy.fluence_mode)
-    return changed
+    return with_dose_rate(stated, rate_mu_min, machine)
 
 
 def _job_for(target: FluenceMap, job: Job) -> tuple[Job, list[str]]:

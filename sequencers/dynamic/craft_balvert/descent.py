@@ -9,6 +9,8 @@ written again here: one row's error takes microseconds, so the loop must be comp
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mlc_model.arrays import Floats
 from mlc_model.compiled import in_place_kernel, kernel_step
 from sequencers.descent.lbfgs import (
@@ -64,7 +66,8 @@ def descend(
     state = work.lbfgs
     _set_start(problem, tips, rates, first, work)
     error = _evaluate(problem, tips, rates, first, work, state.point, state.gradient)
-    remembered = small_gains = 0
+    # A literal 0 would make Numba compile each kernel that takes it a second time.
+    remembered, small_gains = int(np.int64(0)), 0
     for _ in range(iterations):
         choose_direction(state, remembered)
         found = _line_search(problem, tips, rates, first, work, error)
