@@ -199,7 +199,7 @@ def _is_damaged_data(cells: list[str], columns: list[int]) -> bool:
 
 def _headings(lines_above: list[str], separator: str, columns: list[int]) -> list[str]:
     """Return each column's heading from the line above the data, with a row of units if there is one."""
-    rows = []
+    rows: list[list[str]] = []
     for line in reversed(lines_above):
         # NumPy and MATLAB write the headings as a comment.
         line = line.lstrip("#%/ ") if COMMENT.match(line) else line

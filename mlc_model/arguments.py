@@ -82,6 +82,9 @@ def checked_switch(value: Any, name: str) -> bool:
 
 def _finite(value: Any, lenient: bool) -> float | None:
     """Return a finite number, or None. An int stays one, so that a long seed keeps its digits."""
+    # Every beam is checked as it is made, so the usual case is kept quick.
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     found = plain(value)
     with suppress(ValueError, OverflowError):
         if lenient and isinstance(found, str | bool):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlc_model.angles import apart_deg, wrapped_deg
-from mlc_model.arguments import checked_number, checked_whole
+from mlc_model.arguments import checked_number, checked_whole, plain
 from mlc_model.arrays import Floats, assign, frozen, frozen_edges
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.display import Displayable
@@ -118,8 +118,8 @@ class FluenceMap(Displayable):
         matrix = checked_matrix(values)
         rows, columns = matrix.shape
         check_map_size(rows, columns)
-        sizes = np.ravel(bixel_mm)
-        if sizes.dtype.kind not in "iuf" or len(sizes) not in (1, 2):
+        sizes = [plain(size) for size in np.ravel(bixel_mm)]
+        if len(sizes) not in (1, 2) or not all(type(size) in (int, float) for size in sizes):
             raise InputError(
                 f"bixel_mm is {bixel_mm!r}; give one size in mm, or (along x, along y)"
             )
@@ -197,7 +197,7 @@ class FluenceMap(Displayable):
         After one turn the collimator's x runs along the old y, and its y along the old -x.
         """
         turned = self
-        for _ in range(quarter_turns % 4):
+        for _ in range(checked_whole(quarter_turns, "quarter_turns", lenient=True) % 4):
             turned = replace(
                 turned,
                 values=turned.values.T[::-1],

@@ -201,11 +201,14 @@ class Beam:
             checked[name] = checked_whole(getattr(self, name), name, lenient=True)
         for name in ("collimator_deg", "couch_deg"):
             checked[name] = checked_number(getattr(self, name), name, lenient=True)
-        for name in ("dose_rate_mu_min", "source_axis_mm"):
+        # Some files write 0 for an energy or a distance that they do not know.
+        for name, above in (
+            ("dose_rate_mu_min", True),
+            ("energy_mv", False),
+            ("source_axis_mm", False),
+        ):
             if (value := getattr(self, name)) is not None:
-                checked[name] = checked_number(value, name, 0, above=True, lenient=True)
-        if self.energy_mv is not None:
-            checked["energy_mv"] = checked_number(self.energy_mv, "energy_mv", 0, lenient=True)
+                checked[name] = checked_number(value, name, 0, above=above, lenient=True)
         if self.fractions is not None:
             checked["fractions"] = checked_whole(self.fractions, "fractions", 0, lenient=True)
         assign(self, **checked)

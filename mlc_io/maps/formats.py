@@ -203,8 +203,8 @@ def write_fluence(fluence: FluenceMap | Sequence[FluenceMap], path: PathLike) ->
     else:
         raise InputError(f"{path}: a map is written as .csv, .npy or {optimal_fluence.SUFFIX}")
     paths = numbered_paths(path, range(1, len(maps) + 1))
-    for each, content in zip(paths, contents, strict=True):
-        write_whole(each, content)
+    for index, each in enumerate(paths):
+        write_whole(each, contents[index])
     return paths
 
 

@@ -29,7 +29,7 @@ def matrices_in_mat(variables: Variables) -> list[Matrix]:
 
     A matrix is not unpacked until it is picked, so a huge one does not stand in another's way.
     """
-    found = []
+    found: list[Matrix] = []
     # The values still to be looked at, with their names and depths; the next one is last.
     waiting = [(name, value, 0) for name, value in reversed(list(variables.items()))]
     for _ in range(MAX_ITEMS):
@@ -40,7 +40,7 @@ def matrices_in_mat(variables: Variables) -> list[Matrix]:
         if not isinstance(value, np.ndarray) or not value.dtype.hasobject:
             found += _matrices(name, value)
         elif depth < DEEPEST_NESTING:
-            waiting += [(*item, depth + 1) for item in reversed(_items(name, value))]
+            waiting += [(place, item, depth + 1) for place, item in reversed(_items(name, value))]
         else:
             raise unreadable("its cells or structs are nested without end")
         if len(found) + len(waiting) > MAX_ITEMS:

@@ -20,6 +20,7 @@ from mlc_io.plans.selection import Selection, by_beam
 from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.errors import InputError, located
+from mlc_model.leaf_names import VARIAN
 from mlc_model.limits import MAX_CONTROL_POINTS
 from mlc_model.plan import STILL_MM, Beam, Layer, Plan
 
@@ -70,18 +71,9 @@ def plan_from_mlc(text: str, selection: Selection) -> Plan:
     header, fields, stated_crc = _sections(text)
     edges_mm, edges_assumed = _leaf_edges(header, fields)
     _require_whole(header, fields, len(edges_mm) - 1, text)
-    treatment = " ".join(header.values.get("treatment", "").lower().split())
-    # Plain "Dynamic" is by dose too: its indices must run from 0 to 1, which an arc's angles do not.
-    if treatment != "dynamic" and not treatment.startswith(
-        ("static", "dynamic dose", "dose dynamic")
-    ):
-        raise InputError(
-            f"the treatment is '{treatment[:40]}', and only Static and Dynamic Dose files are "
-            "read; export the plan as DICOM"
-        )
+    is_static = _is_static(header)
     if selection.as_segments:
         raise InputError("--as-segments is for DICOM plans; leave it out")
-    is_static = treatment.startswith("static")
     courses = [[each, each] for each in fields] if is_static else [fields]
     selection.require_mu_used(range(1, len(courses) + 1))
     identifiers = Identifiers(
@@ -111,7 +103,26 @@ def plan_from_mlc(text: str, selection: Selection) -> Plan:
     if stated_crc is not None and stated_crc != _checksum(text[: text.lower().rindex("crc")]):
         notes.append("the file's CRC does not match, so it was edited or not written by Shaper")
     beams, not_picked = selection.picked(beams)
-    return Plan(tuple(beams), "Varian", (*notes, *by_beam(remarks), *not_picked))
+    return Plan(tuple(beams), VARIAN, (*notes, *by_beam(remarks), *not_picked))
+
+
+def _is_static(header: _Section) -> bool:
+    """Return whether the fields are beams of their own, and not one beam's control points."""
+    treatment = tidy(header.values.get("treatment", "").partition("#")[0])
+    words = set(re.findall("[a-z]+", treatment.lower()))
+    if not words:
+        raise InputError(
+            "its header has no line 'Treatment = Static' or 'Treatment = Dynamic Dose'"
+        )
+    if "static" in words:
+        return True
+    # Plain "Dynamic" is by dose too: its indices must run from 0 to 1, which an arc's angles do not.
+    if words == {"dynamic"} or ({"dynamic", "dose"} <= words and "arc" not in words):
+        return False
+    raise InputError(
+        f"the treatment is '{treatment.lower()[:40]}', and only Static and Dynamic Dose files are "
+        "read; export the plan as DICOM"
+    )
 
 
 def _sections(text: str) -> tuple[_Section, list[_Section], int | None]:
@@ -131,9 +142,9 @@ def _sections(text: str) -> tuple[_Section, list[_Section], int | None]:
         if crc is not None:
             raise InputError(f"line {number} comes after the CRC; is this two files in one?")
         if key == "crc":
-            if not re.fullmatch(r"[0-9a-fA-F]{1,8}", value.strip()):
+            if not re.fullmatch(r"[0-9a-fA-F]{1,8}", tidy(value)):
                 raise InputError(_CUT_SHORT.format("its CRC is no number"))
-            crc = int(value, 16)
+            crc = int(tidy(value), 16)
             continue
         if key == "field":
             section = _Section(number)
