@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mlc_model.angles import signed_deg
 from mlc_model.arrays import Floats, Ints, assign, centres, frozen
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.errors import InputError, nearest
@@ -139,7 +140,7 @@ class DoseCase:
         Raises:
             InputError: If there are not two or more beams, each at its own angle.
         """
-        angles = (self.gantry_deg + 180) % 360 - 180
+        angles = signed_deg(self.gantry_deg)
         order = np.argsort(angles, kind="stable")
         angles = angles[order]
         if len(angles) < 2 or np.diff(angles).min() < 1e-3:

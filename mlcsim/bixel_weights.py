@@ -7,6 +7,7 @@ from mlc_io.files import PathLike, read_bytes
 from mlc_io.maps.matrad import BixelGrid, bixel_grids
 from mlc_io.matlab.mat_file import MAGIC, MAX_WORKSPACE_BYTES, MatFile
 from mlc_io.matlab.matrad import Workspace
+from mlc_model.angles import apart_deg
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError, located
@@ -36,7 +37,7 @@ def delivered_weights(delivery: Delivery, workspace: PathLike) -> Floats:
         raise InputError("delivered_weights takes a Delivery: call simulate(plan, machine) first")
     if not delivery.absolute_mu:
         raise InputError("this log holds no MU; match it with its plan first")
-    head = Head.of(delivery.machine if isinstance(delivery.machine, Machine) else None)
+    machine = delivery.machine if isinstance(delivery.machine, Machine) else None
     with located(workspace):
         data = read_bytes(workspace, MAX_WORKSPACE_BYTES)
         file = MatFile(data) if data.startswith(MAGIC) else None
@@ -49,15 +50,15 @@ def delivered_weights(delivery: Delivery, workspace: PathLike) -> Floats:
                 f"it has {len(grids)} beams and the delivery has {len(delivery.beams)}; weights "
                 "are given for all beams together"
             )
-        bixel_mu = [_bixel_mu(*pair, head) for pair in zip(delivery.beams, grids, strict=True)]
+        bixel_mu = [_bixel_mu(*pair, machine) for pair in zip(delivery.beams, grids, strict=True)]
     return np.concatenate(bixel_mu) / contents.mu_per_weight
 
 
-def _bixel_mu(beam: BeamDelivery, grid: BixelGrid, head: Head) -> Floats:
+def _bixel_mu(beam: BeamDelivery, grid: BixelGrid, machine: Machine | None) -> Floats:
     planned, wanted_deg = beam.planned, grid.empty.gantry_deg
-    if np.abs((planned.gantry_deg - wanted_deg + 180) % 360 - 180).max() > SAME_ANGLE_DEG:
+    if apart_deg(planned.gantry_deg, wanted_deg).max() > SAME_ANGLE_DEG:
         raise InputError(
             f"{grid.empty.name} is at gantry {wanted_deg:g}, and delivered beam {planned.number} "
             "is not"
         )
-    return on_bixels(beam.actual, grid.empty, head)[grid.rows, grid.columns]
+    return on_bixels(beam.actual, grid.empty, Head.of(machine, planned))[grid.rows, grid.columns]

@@ -6,5 +6,6 @@ with Tongue and Groove Constraints*.
 
 `sweep_model` states one beam's sweep as linear rules, and `fields` lays it over a case's bixels.
 `dose_model` joins the beams under the dose goals, `qp` solves the programme, and `conflicts` says
-why if it cannot. `optimizer` is the way in for a dose case, and `lan` for a fluence map.
+why if it cannot. `convex` is the way in for a dose case, and `lan` for a fluence map. `problem`
+and `least_squares` also serve the method `direct`, in `sequencers.direct.dose`.
 """

@@ -10,12 +10,12 @@ from mlc_io.dose.goals import Goal
 from mlc_model.arrays import Bools, Floats
 from mlc_model.dose_case import DoseCase
 from sequencers.dose.fields import Field
+from sequencers.dose.least_squares import gram_matrix, least_squares_form, objective_gy2
 from sequencers.dose.qp import Programme, Sparse, solve
 
 _MOST_DENSE_VARIABLES = 5000
 """With more variables than this, the objective is not multiplied out into a dense matrix."""
 
-_VOXELS_A_BLOCK = 4096
 _MOST_EAGER_ROWS = 40
 """A limit on up to so many voxels is in the programme from the first solve."""
 
@@ -108,15 +108,11 @@ class DoseModel:
 
     def objective(self, dose_gy: Floats) -> float:
         """Return the weighted sum of squared dose errors of equation 3, in Gy squared."""
-        total = 0.0
-        for structure, goal in self._goals.items():
-            error_gy = dose_gy[self._case.voxels(structure)] - goal.dose_gy
-            total += float(goal.weight * error_gy @ error_gy)
-        return total
+        return objective_gy2(self._case, self._goals, dose_gy)
 
     def least_error(self) -> Programme:
         """Return the programme for the objective, with no limits yet."""
-        dose, aim = self._least_squares_form()
+        dose, aim = least_squares_form(self._case, self._goals)
         mu_cost = _COST_OF_AN_MU * (aim @ aim) * self.least_total_mu.linear
         if self._size <= _MOST_DENSE_VARIABLES:
             return self._multiplied_out(dose, aim, mu_cost)
@@ -148,29 +144,9 @@ class DoseModel:
             for limit, rows, excess in zip(limits, included, excesses, strict=True):
                 _include_worst_rows(limit, rows, excess)
 
-    def _least_squares_form(self) -> tuple[Sparse, Floats]:
-        """Return `dose` and `aim`: the objective is `|dose @ bixel_mu - aim|^2` plus a constant.
-
-        A voxel in several structures gets one row, which aims at their weighted mean dose.
-        """
-        weight, weighted_gy = np.zeros((2, self._case.matrix.shape[0]))
-        for structure, goal in self._goals.items():
-            voxels = self._case.voxels(structure)
-            weight[voxels] += goal.weight
-            weighted_gy[voxels] += goal.weight * goal.dose_gy
-        counted = np.flatnonzero(weight)
-        root_weight = np.sqrt(weight[counted])
-        dose = sparse.diags_array(root_weight) @ self._case.matrix[counted]
-        return dose, weighted_gy[counted] / root_weight
-
     def _multiplied_out(self, dose: Sparse, aim: Floats, mu_cost: Floats) -> Programme:
-        """Equations 4 and 5, whose matrix Q is dense but does not grow with the voxels."""
-        voxels, bixels = dose.shape
-        q = np.zeros((bixels, bixels))
-        # Dense products are much quicker than sparse ones here, and blocks bound their memory.
-        for start in range(0, voxels, _VOXELS_A_BLOCK):
-            block = dose[start : start + _VOXELS_A_BLOCK].toarray()
-            q += block.T @ block
+        """Equations 4 and 5."""
+        q = gram_matrix(dose)
         return self.least_total_mu._replace(
             hessian=sparse.csc_array(2 * (self.to_bixels.T @ (self.to_bixels.T @ q).T)),
             linear=mu_cost - 2 * (aim @ dose) @ self.to_bixels,

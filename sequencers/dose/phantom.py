@@ -4,16 +4,16 @@ The phantom is a cylinder along y, the axis that the gantry turns about. At a ga
 source is above it, along +z, and the leaves travel along x.
 """
 
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.special import ndtr
 
+from mlc_model.angles import wrapped_deg
+from mlc_model.arguments import checked_whole
 from mlc_model.arrays import Bools, Floats
 from mlc_model.dose_case import DoseCase
-from mlc_model.errors import InputError
 
 _MOST_BEAMS = 180
 _BODY_RADIUS_MM = 70.0
@@ -67,7 +67,9 @@ def c_shape_phantom(beams: int = 7) -> DoseCase:
         >>> case.gantry_deg.tolist()
         [225.0, 315.0, 45.0, 135.0]
     """
-    beams = _beam_count(beams)
+    beams = checked_whole(
+        beams, f"the phantom takes 1 to {_MOST_BEAMS} beams, and beams", 1, _MOST_BEAMS
+    )
     voxels = _body_voxels()
     masks = _structure_masks(voxels)
     gantry_deg = (np.arange(beams) + 0.5) * 360 / beams - 180
@@ -98,17 +100,7 @@ def c_shape_phantom(beams: int = 7) -> DoseCase:
         bixel_x_mm=np.concatenate(bixel_x_mm),
         bixel_y_mm=np.concatenate(bixel_y_mm),
         bixel_mm=_BIXEL_MM,
-        gantry_deg=gantry_deg % 360,
-    )
-
-
-def _beam_count(beams: Any) -> int:
-    if isinstance(beams, Real) and not isinstance(beams, bool):
-        count = float(beams)
-        if 1 <= count <= _MOST_BEAMS and count.is_integer():
-            return int(count)
-    raise InputError(
-        f"the phantom takes 1 to {_MOST_BEAMS} beams, not {beams!r:.60}; give a whole number"
+        gantry_deg=wrapped_deg(gantry_deg),
     )
 
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from machine_profiles.machine import Machine
+from mlc_model.angles import apart_deg, whole_turns_deg, wrapped_deg
 from mlc_model.arrays import Floats
 from mlc_model.axes import Axis
 from mlc_model.dose_case import DoseCase
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
-from simulator.fluence import OPAQUE, Aperture, Head, enclosing, pixel_grid, plan_fluence
+from simulator.fluence import Aperture, Head, enclosing, pixel_grid, plan_fluence
 
 SAME_ANGLE_DEG = 0.6
 _COLLIMATOR_STEP_DEG = 1.0
@@ -30,13 +32,17 @@ class Share(NamedTuple):
     end_mu: float
 
 
-def bixel_mu(beams: Sequence[Beam], planned: Sequence[Beam], case: DoseCase, head: Head) -> Floats:
+def bixel_mu(
+    beams: Sequence[Beam], planned: Sequence[Beam], case: DoseCase, machine: Machine | None
+) -> Floats:
     """Return the mean MU that the beams put on each of a case's bixels.
 
-    The twin of each beam in `planned` says which of the case's beams it stands for.
+    The twin of each beam in `planned` says which of the case's beams it stands for, and the
+    energy. With no machine, the leaves are opaque.
     """
     total_mu = np.zeros(len(case.bixel_beam))
     for beam, twin in zip(beams, planned, strict=True):
+        head = Head.of(machine, twin)
         for case_beam, start_mu, end_mu in shares(twin, case):
             bixels, index = case.grid(case_beam)
             known = index >= 0
@@ -49,7 +55,7 @@ def uncounted_percent(beams: Sequence[Beam], planned: Sequence[Beam], case: Dose
     whole_mu_mm2 = sum(plan_fluence(beam, _ANY_PIXEL_MM).integral_mu_mm2 for beam in beams)
     if not whole_mu_mm2:
         return 0.0
-    counted_mu_mm2 = bixel_mu(beams, planned, case, OPAQUE).sum() * case.bixel_mm**2
+    counted_mu_mm2 = bixel_mu(beams, planned, case, None).sum() * case.bixel_mm**2
     return max(0.0, 100 * (1 - float(counted_mu_mm2 / whole_mu_mm2)))
 
 
@@ -59,8 +65,8 @@ def shares(beam: Beam, case: DoseCase) -> Iterator[Share]:
     Raises:
         InputError: If the case has no beam in that direction.
     """
-    angles = beam.gantry_deg - 360 * np.round(beam.gantry_deg.mean() / 360)
-    if np.ptp(angles) <= SAME_ANGLE_DEG:
+    angles = beam.gantry_deg - whole_turns_deg(float(beam.gantry_deg.mean()))
+    if not beam.is_arc:
         yield Share(_nearest_beam(beam, case), 0.0, np.inf)
         return
     sectors = case.sectors()
@@ -86,36 +92,25 @@ def on_bixels(beam: Beam, bixels: FluenceMap, head: Head) -> Floats:
 
 def part(beam: Beam, start_mu: float, end_mu: float) -> Beam:
     """Return the motion between two MU, cutting the intervals that they fall in."""
-    first = int(np.searchsorted(beam.mu, start_mu, side="right")) - 1
-    first = min(max(first, 0), len(beam.mu) - 2)
-    last = max(first + 1, int(np.searchsorted(beam.mu, end_mu)))
-    mu, whole = beam.mu[first : last + 1], beam.all_axes(slice(first, last + 1))
-    cut_mu, axes = mu.clip(min(start_mu, mu[-1]), end_mu), whole.copy()
-    for end, inner in ((0, 1), (-1, -2)):
-        if mu[inner] != mu[end]:
-            share = (cut_mu[end] - mu[end]) / (mu[inner] - mu[end])
-            axes[end] += share * (whole[inner] - whole[end])
-    return beam.with_axes(cut_mu - cut_mu[0], axes)
+    first, last = float(beam.places_at_mu(start_mu, leaving=True)), float(beam.places_at_mu(end_mu))
+    # With no MU between them, and a pause there, the two places come in the wrong order.
+    return beam.between(min(first, last), last)
 
 
 def _nearest_beam(beam: Beam, case: DoseCase) -> int:
-    gantry_deg = float(beam.gantry_deg[0])
-    apart_deg = _apart_deg(case.gantry_deg, gantry_deg)
-    direction = f"gantry {gantry_deg % 360:g}"
+    gantry_deg = float(beam.gantry_deg[beam.irradiated.argmax()])
+    off_deg = apart_deg(case.gantry_deg, gantry_deg)
+    direction = f"gantry {wrapped_deg(gantry_deg):g}"
     # A case that states no couch angles is taken to have been computed for the plan's.
     if case.settings:
         couch_deg = np.array([settings.couch_deg for settings in case.settings])
-        apart_deg = np.maximum(apart_deg, _apart_deg(couch_deg, beam.couch_deg))
-        direction += f" and couch {beam.couch_deg % 360:g}"
-    if apart_deg.min() > SAME_ANGLE_DEG:
+        off_deg = np.maximum(off_deg, apart_deg(couch_deg, beam.couch_deg))
+        direction += f" and couch {wrapped_deg(beam.couch_deg):g}"
+    if off_deg.min() > SAME_ANGLE_DEG:
         raise InputError(f"beam {beam.number} is at {direction}, where the dose case has no beam")
     # Beams of a case may share a direction; then the number decides.
-    nearest = np.flatnonzero(apart_deg == apart_deg.min()).tolist()
+    nearest = np.flatnonzero(off_deg == off_deg.min()).tolist()
     return beam.number - 1 if beam.number - 1 in nearest else nearest[0]
-
-
-def _apart_deg(angles_deg: Floats, other_deg: float) -> Floats:
-    return np.abs((angles_deg - other_deg + 180) % 360 - 180)
 
 
 def _at_one_angle(beam: Beam, bixels: FluenceMap, head: Head) -> Floats:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from machine_profiles.machine import Machine
 from mlc_io.dose.goals import Goal, limits_of, prescription_gy
 from mlc_model.arrays import Floats
 from mlc_model.delivery import BeamDelivery
 from mlc_model.dose_case import DoseCase
 from mlc_model.dose_limit import DoseLimit, dose_at_volume_gy
-from simulator.fluence import Head
 from verifier.metrics.bixel_fluence import bixel_mu, uncounted_percent
 
 TABLE_PERCENTS = (98, 95, 50, 10, 2)
@@ -135,14 +135,14 @@ def judge_dose(
     beams: Sequence[BeamDelivery],
     case: DoseCase,
     goals: dict[str, Goal],
-    head: Head,
+    machine: Machine | None,
     tolerance_percent: float,
 ) -> DoseReport:
     """Return the dose. A goal is met within `tolerance_percent` of the prescription."""
     planned = [each.planned for each in beams]
     actual = [each.actual for each in beams]
-    planned_gy = case.matrix @ bixel_mu(planned, planned, case, head)
-    delivered_gy = case.matrix @ bixel_mu(actual, planned, case, head)
+    planned_gy = case.matrix @ bixel_mu(planned, planned, case, machine)
+    delivered_gy = case.matrix @ bixel_mu(actual, planned, case, machine)
     tolerance_gy = prescription_gy(goals) * tolerance_percent / 100
     results = tuple(_goal_results(case, goals, planned_gy, delivered_gy, tolerance_gy))
     uncounted = uncounted_percent(actual, planned, case)
