@@ -5,7 +5,7 @@ import numpy as np
 from machine_profiles.machine import Machine
 from mlc_io.files import PathLike, read_bytes
 from mlc_io.maps.matrad import BixelGrid, bixel_grids
-from mlc_io.matlab.mat_file import MAGIC, MAX_WORKSPACE_BYTES, MatFile
+from mlc_io.matlab.mat_file import is_mat_file, opened_mat
 from mlc_io.matlab.matrad import Workspace
 from mlc_model.angles import apart_deg
 from mlc_model.arrays import Floats
@@ -13,6 +13,8 @@ from mlc_model.delivery import BeamDelivery, Delivery
 from mlc_model.errors import InputError, located
 from simulator.fluence import Head
 from verifier.metrics.bixel_fluence import SAME_ANGLE_DEG, on_bixels
+
+_NO_WORKSPACE = "bixel weights need a matRad workspace with stf, and this is none"
 
 
 def delivered_weights(delivery: Delivery, workspace: PathLike) -> Floats:
@@ -39,12 +41,15 @@ def delivered_weights(delivery: Delivery, workspace: PathLike) -> Floats:
         raise InputError("this log holds no MU; match it with its plan first")
     machine = delivery.machine if isinstance(delivery.machine, Machine) else None
     with located(workspace):
-        data = read_bytes(workspace, MAX_WORKSPACE_BYTES)
-        file = MatFile(data) if data.startswith(MAGIC) else None
-        if file is None or "stf" not in file.variables:
-            raise InputError("bixel weights need a matRad workspace with stf, and this is none")
-        contents = Workspace(file)
-        grids = bixel_grids(contents)
+        if not is_mat_file(workspace):
+            # This names the cause if the file is missing or cannot be read.
+            read_bytes(workspace)
+            raise InputError(_NO_WORKSPACE)
+        with opened_mat(workspace) as variables:
+            if "stf" not in variables:
+                raise InputError(_NO_WORKSPACE)
+            contents = Workspace(variables)
+            grids = bixel_grids(contents)
         if len(grids) != len(delivery.beams):
             raise InputError(
                 f"it has {len(grids)} beams and the delivery has {len(delivery.beams)}; weights "

@@ -1,0 +1,1 @@
+from mlcsim.dose_optimizer import optimize_dose  # noqa: F401
