@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from machine_profiles.machine import Machine
     from machine_profiles.plan_match import machine_for
     from mlc_io.dose.formats import read_dose_case
+    from mlc_io.dose.goals import read_goals
     from mlc_io.images.rtimage import read_image
     from mlc_io.logs.formats import read_log
     from mlc_io.logs.trajectory_writer import write_log
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from mlc_model.portal_image import PortalImage
     from mlcsim.bixel_weights import delivered_weights
     from mlcsim.calibration.profile_fit import calibrate
+    from mlcsim.dose_optimizer import optimize_dose
     from mlcsim.logs.review import LogReview, review_logs
     from mlcsim.logs.samples import write_samples
     from mlcsim.method_comparison import compare
@@ -43,7 +45,6 @@ if TYPE_CHECKING:
     from mlcsim.study.runner import run_study
     from mlcsim.targets import read_fluence, read_fluences
     from mlcsim.tradeoff_curve import least_time, tradeoff
-    from sequencers.dose.optimizer import optimize_dose
     from sequencers.dose.phantom import c_shape_phantom
     from sequencers.pipeline.matrix_to_segments import decompose
     from simulator.fluence import plan_fluence
@@ -98,6 +99,7 @@ __all__ = [
     "read_dose_case",
     "read_fluence",
     "read_fluences",
+    "read_goals",
     "read_image",
     "read_log",
     "read_plan",
@@ -151,11 +153,12 @@ _HOMES = {
     "machine_for": "machine_profiles.plan_match",
     "machine_names": "machine_profiles.lookup",
     "match_log": "verifier.logs.plan_match",
-    "optimize_dose": "sequencers.dose.optimizer",
+    "optimize_dose": "mlcsim.dose_optimizer",
     "plan_fluence": "simulator.fluence",
     "read_dose_case": "mlc_io.dose.formats",
     "read_fluence": "mlcsim.targets",
     "read_fluences": "mlcsim.targets",
+    "read_goals": "mlc_io.dose.goals",
     "read_image": "mlc_io.images.rtimage",
     "read_log": "mlc_io.logs.formats",
     "read_plan": "mlc_io.plans.formats",

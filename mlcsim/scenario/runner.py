@@ -192,7 +192,9 @@ def _make_plan(
     made_for = load_profile(scenario.sequence_for, folder) if scenario.sequence_for else machine
     if scenario.dose and case:
         settings = scenario.dose.model_dump(exclude={"file", "phantom_beams"})
-        optimised = mlcsim.optimize_dose(case, machine=made_for, **settings)
+        optimised = mlcsim.optimize_dose(
+            case, machine=made_for, energy=scenario.energy, seed=scenario.seed, **settings
+        )
         return _Job(optimised.plan, machine, targets, optimised.objective)
     options = {"seed": scenario.seed, **scenario.options.model_dump(exclude_unset=True)}
     plan = sequence(

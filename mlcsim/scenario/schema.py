@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -53,6 +53,8 @@ class DoseSource(Settings):
     synchronise: bool = True
     out_and_back: bool = False
     arc: bool = False
+    method: Literal["convex", "direct"] = "convex"
+    segments: int | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
