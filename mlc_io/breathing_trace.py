@@ -67,7 +67,7 @@ def read_breathing_trace(
             "a breathing trace needs two or more lines of a time and a value, as plain numbers; "
             "units belong in the headings"
         )
-    time_column = _time_column(table, has_rate=sample_rate_hz is not None)
+    time_column = _time_column(table, sample_rate_hz is not None, time_unit is not None)
     signal_column = _signal_column(table, time_column, column, notes)
     if sample_rate_hz is not None:
         signal = table.column(signal_column)
@@ -140,20 +140,31 @@ def _is_counter(table: NumberTable, column: int) -> bool:
     return is_named_so and bool((np.diff(table.values[:, column]) == 1).all())
 
 
-def _time_column(table: NumberTable, has_rate: bool) -> int | None:
+def _is_headed_as_time(table: NumberTable, column: int) -> bool:
+    heading, words = table.headings[column], "|".join([_TIME_WORDS, *_UNIT_WORDS.values()])
+    if _says_only(heading, words) or _says("".join(_words(heading)[:1]), _TIME_WORDS):
+        return True
+    # "Scan time" is one, but "real-time signal" is not.
+    return _says(heading, words) and bool((np.diff(table.values[:, column]) > 0).all())
+
+
+def _time_column(table: NumberTable, has_rate: bool, has_unit: bool) -> int | None:
     """Return the column that is headed as the time or, in a table that needs one, the first."""
-    units = "|".join(_UNIT_WORDS.values())
-    for column, heading in enumerate(table.headings):
-        if _says(" ".join(_words(heading)[:2]), _TIME_WORDS) or _says_only(heading, units):
+    columns = list(range(len(table.headings)))
+    for column in columns:
+        if _is_headed_as_time(table, column):
             if has_rate:
+                heading = table.headings[column]
                 raise InputError(f"'{heading:.40}' gives the times; leave out sample_rate_hz")
             return column
     if has_rate:
         return None
-    columns = [k for k in range(len(table.headings)) if not _is_counter(table, k)]
-    if len(columns) < 2:
-        raise InputError("it has values but no times; give sample_rate_hz")
-    return columns[0]
+    uncounted = [column for column in columns if not _is_counter(table, column)]
+    if len(uncounted) > 1:
+        return uncounted[0]
+    if len(columns) > 1 and (has_unit or len(table.values) < _LEAST_SAMPLES_TO_JUDGE):
+        return 0
+    raise InputError("it has values but no times; give sample_rate_hz")
 
 
 def _signal_column(

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,9 @@ _LONGEST_LINE = 10_000
 _MOST_SLOW_CELLS = 1_000_000
 """Cells that NumPy cannot parse take some five seconds a million."""
 _CLOCK_TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?)Z?")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[mcuμ]?[sm]|m?sec|min|m?V|deg|rad|m?l|%|a\.?u\.?|-?", re.IGNORECASE
+)
 
 _Row = tuple[int, list[str]]
 """A line's number, from 1, and its cells."""
@@ -157,7 +160,15 @@ def _layout(text: str) -> _Layout | None:
     while first and _is_damaged_data(rows[first - 1][1], columns):
         first -= 1
     above = [line for number, line in zip(numbers, lines, strict=True) if number < rows[first][0]]
-    headings = _headings(above, separator, columns)
+    width = columns[-1] + 1
+    heading_rows = _heading_rows(above, separator, width)
+    has_points = any("." in cell for _, cells in rows[first:] for cell in cells)
+    is_short = bool(heading_rows) and 1 < len(heading_rows[0]) < len(columns)
+    if separator == "," and is_short and not has_points:
+        raise InputError(
+            "its rows have more cells than its headings, so a comma may be both the decimal mark "
+            "and the separator; save it with decimal points"
+        )
     try:
         cells = (cell for _, cells in rows[first:] for cell in cells)
         decimal = decimal_mark(cells, "," if separator == ";" else ".")
@@ -166,7 +177,7 @@ def _layout(text: str) -> _Layout | None:
             "a mark in its numbers could be a decimal one or could group thousands; save the "
             "file with decimal points and no grouping"
         ) from None
-    return _Layout(separator, decimal, columns, headings, rows[first][0])
+    return _Layout(separator, decimal, columns, _headings(heading_rows, columns), rows[first][0])
 
 
 def _separator(lines: list[str]) -> str:
@@ -197,27 +208,28 @@ def _is_damaged_data(cells: list[str], columns: list[int]) -> bool:
     return any(_is_value(cells[k]) for k in columns if k < len(cells))
 
 
-def _headings(lines_above: list[str], separator: str, columns: list[int]) -> list[str]:
-    """Return each column's heading from the line above the data, with a row of units if there is one."""
-    rows: list[list[str]] = []
+def _heading_rows(lines_above: list[str], separator: str, width: int) -> list[list[str]]:
+    """Return the cells of the last two lines above the data, the lowest first."""
+    rows = []
     for line in reversed(lines_above):
-        # NumPy and MATLAB write the headings as a comment.
-        line = line.lstrip("#%/ ") if COMMENT.match(line) else line
+        # NumPy and MATLAB write the headings as a comment, which shows in its count of cells.
+        is_comment = COMMENT.match(line) is not None
         if separator == " ":
             line = re.sub(r"\s+(?=[(\[])", "", line)
-        cells = cells_of(line, separator)
-        if len(cells) > columns[-1] and not _count_values(cells):
-            rows.insert(0, [cells[k] for k in columns])
-        elif cells:
-            if separator == "," and not rows and 1 < len(cells) == (columns[-1] + 2) // 2:
-                raise InputError(
-                    "its rows have more cells than its headings, so a comma may be both the "
-                    "decimal mark and the separator; save it with decimal points"
-                )
-            break
-        if len(rows) == 2:
-            break
-    return [" ".join(parts).strip() for parts in zip(*rows, strict=True)] or [""] * len(columns)
+        cells = cells_of(line.lstrip("#%/ ") if is_comment else line, separator)
+        if cells and (not is_comment or len(cells) == width):
+            rows.append(cells)
+    return rows[:2]
+
+
+def _headings(rows: list[list[str]], columns: list[int]) -> list[str]:
+    """Return each column's heading. Under the names there may be a row of their units."""
+    whole = list(takewhile(lambda row: len(row) > columns[-1] and not _count_values(row), rows))
+    if not whole:
+        return [""] * len(columns)
+    if len(whole) == 2 and all(_UNIT.fullmatch(whole[0][k]) for k in columns):
+        return [f"{whole[1][k]} {whole[0][k]}".strip() for k in columns]
+    return [whole[0][k] for k in columns]
 
 
 def _parsed_at_once(lines: list[str], layout: _Layout) -> Floats | None:

@@ -46,6 +46,11 @@ def read(tmp_path):
         (table("Time [ms]  Depth [mm]", "{ms:.0f}  {mm}"), {}, None),
         (table("# timeMs depth", "{ms:.0f} {mm}"), {}, None),
         (table("Time;Depth\nmin;mm", "{minutes:.9f};{mm}").replace(".", ","), {}, None),
+        (table("depth,seconds since start", "{mm},{s:.2f}"), {}, None),
+        (table("x,Real-time signal", "{s:.2f},{mm}"), {}, None),
+        (table("Time series\ndepth time", "{mm} {s:.2f}"), {}, None),
+        (table("# ms recorder, version B", "{s:.2f} {mm}"), {}, None),
+        (table("Liver, supine", "{s:.2f},{minor},{mm},0"), {}, "column 3"),
         (table("clock,depth", "09:15:{s:05.2f},{mm}"), {}, None),
         (table(",t,depth", "{k},{s:.2f},{mm}"), {}, None),
         (table("Rate,25,Hz\nDate,1,2,2020\nt,depth", "{s:.2f},{mm}") + "Mean,5\nEnd", {}, None),
@@ -93,6 +98,10 @@ def test_every_layout_gives_the_same_trace(text, keys, note, read):
 def test_a_doubtful_trace_is_refused_with_the_key_that_settles_it(text, keys, message, read):
     with pytest.raises(InputError, match=message):
         read(text, **keys)
+
+
+def test_a_count_of_samples_is_the_time_if_its_unit_is_given(read):
+    assert read(table("sample,depth", "{k},{mm}"), time_unit="s").time_s[-1] == 299
 
 
 def test_slow_schedules_breath_holds_and_noise_stay_in_seconds(read):
