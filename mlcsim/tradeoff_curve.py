@@ -159,8 +159,8 @@ def where_on_target(points: Sequence[TradeoffPoint]) -> str:
         else:
             remedy = "try --method direct-dynamic, which also models leakage and the leaf tips"
         return f"no point is on target; {remedy}"
-    if len(times) > 1 and all(point.report.on_target for point in points[-len(times) :]):
-        return f"on target at every time from {times[0]} s to {times[-1]} s"
+    if len(points) > 1 and all(point.report.on_target for point in points[-len(times) :]):
+        return f"on target from {times[0]} s on"
     return f"on target at {', '.join(times)} s"
 
 

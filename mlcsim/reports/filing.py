@@ -52,7 +52,7 @@ def _words(energy: Energy) -> str:
 
 def _energy_of(beam: Beam) -> str:
     if beam.energy_mv is None:
-        return ""
+        return "not stated"
     if beam.fluence_mode in (None, STANDARD):
         return f"{beam.energy_mv:g} MV"
     return f"{beam.energy_mv:g} MV {beam.fluence_mode}"

@@ -42,6 +42,7 @@ def write_study_report(summary: Summary, findings: list[str], path: Path) -> Non
         sections=[_section(summary, factor) for factor in summary.factors],
         titles={name: Quantity(name).title for name in ("input", *grid.varied_columns)},
         level_text=level_text,
+        has_interlocks=bool(np.nansum(summary.values.get("interlocked", 0))),
     )
     write_whole(path, page)
 

@@ -40,7 +40,7 @@ class Charts(NamedTuple):
 def factor_charts(summary: Summary, factor: Factor, metrics: list[Metric]) -> Charts:
     """Draw each metric. Several inputs are drawn as changes, each from its own baseline."""
     as_change = summary.grid.shape[0] > 1
-    line_axis, names = _lines(summary, factor)
+    line_axis, names = _lines(summary, factor, metrics)
     pictures = {}
     for metric in metrics:
         values = summary.changes(metric, factor) if as_change else summary.values[metric.key]
@@ -60,10 +60,14 @@ def factor_charts(summary: Summary, factor: Factor, metrics: list[Metric]) -> Ch
     return Charts(pictures, dict(zip(names, _COLOURS, strict=False)), " ".join(captions))
 
 
-def _lines(summary: Summary, factor: Factor) -> tuple[int | None, list[str]]:
-    """Return the axis that gets a line for each level, and their names: a factor's, or the inputs'."""
+def _lines(summary: Summary, factor: Factor, metrics: list[Metric]) -> tuple[int | None, list[str]]:
+    """Return the axis that gets a line for each level, and the names of those lines.
+
+    It is that of another factor which moves these metrics, or else that of a few inputs.
+    """
     for other in summary.factors:
-        if other.name != factor.name and len(other.levels) <= len(_COLOURS):
+        fits = other.name != factor.name and len(other.levels) <= len(_COLOURS)
+        if fits and set(metrics) & set(summary.moved_by(other)):
             texts = map(other.text, range(len(other.levels)))
             if other.is_numeric:
                 return summary.axis_of(other), [f"{other.noun} {other.with_unit(t)}" for t in texts]

@@ -40,7 +40,9 @@ def visible_text(page):
 
 def test_the_verdict_and_the_figures_need_no_script():
     text = visible_text(report_html(deliver(CORNER), "Corner"))
-    assert re.match(r"Corner - mlcsim Machine ideal Written [-\d]{10} PASS, on target", text)
+    assert re.match(
+        r"Corner - mlcsim Machine ideal Energy not stated Written [-\d]{10} PASS, on target", text
+    )
     for figure in ("TNMU 9 MU", "Mean error (%) 0.00", "MCS 1.000", "critical path 9.00"):
         assert figure in text
 
@@ -229,7 +231,7 @@ def test_an_arc_says_which_way_it_turns(angles, words):
 def test_the_heading_of_an_arc_has_its_angles():
     arc = beam([0, 9], [0, 0], [9, 9], gantry_deg=[10, -10])
     page = report_html(mlcsim.verify(mlcsim.simulate(mlcsim.Plan((arc,)), "ideal")))
-    assert "gantry 10 to 350 CCW" in visible_text(page)
+    assert "gantry 10° to 350° CCW" in visible_text(page)
 
 
 def test_a_comparison_names_the_quickest_method_that_is_on_target(tmp_path):
@@ -248,7 +250,7 @@ def test_a_comparison_names_the_quickest_method_that_is_on_target(tmp_path):
 @pytest.mark.parametrize(
     ("method", "on_target", "words"),
     [
-        ("craft-balvert", [0, 1, 1], "on target at every time from 2 s to 3 s"),
+        ("craft-balvert", [0, 1, 1], "on target from 2 s on"),
         ("craft-balvert", [1, 0, 1], "on target at 1, 3 s"),
         ("craft-balvert", [0, 0], "no point is on target; try --method direct-dynamic"),
         ("direct-dynamic", [0, 0], "no point is on target; allow more time"),
