@@ -23,6 +23,12 @@ def part(given, samples):
 
 
 @pytest.fixture
+def blank_pictures(monkeypatch):
+    """Plot the figures, but skip turning them into pixels, which takes seconds."""
+    monkeypatch.setattr("mlcsim.reports.log_review.embedded", lambda _: "data:,")
+
+
+@pytest.fixture
 def clinic(tmp_path):
     """A folder of every kind of log, with a patient's name in every path."""
     folder = tmp_path / "logs" / "Quixote"
@@ -40,11 +46,11 @@ def clinic(tmp_path):
     return folder.parent
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_folder_gets_a_row_for_each_beam_and_no_name(clinic, cli, tmp_path):
     ran = cli("log", clinic, "--csv", "day.csv", "--workers", 2)
     review = review_logs(clinic, workers=1)
-    # One MLC's pictures are enough, and take a second to draw.
-    replace(review, histories=review.histories[:1]).write_report(tmp_path / "day.html")
+    review.write_report(tmp_path / "day.html")
     rows = table(tmp_path / "day.csv")
     assert [(row["format"], row["status"], row["logged_at"][:10]) for row in rows] == [
         ("DynaLog", "passed", "2024-01-31"),
@@ -282,6 +288,7 @@ def test_a_whole_bank_that_drifts_is_named(tmp_path):
     assert review.findings == ()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_leaf_that_keeps_holding_the_beam_is_named_and_a_gate_names_none(tmp_path):
     slow = {"kind": "slow_leaf", "speed_mm_s": 5, "pair": 30, "bank": "right"}
     gate = {"kind": "gating", "period_s": 0.5, "open_percent": 50}

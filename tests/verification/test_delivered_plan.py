@@ -152,6 +152,26 @@ def test_an_interlock_ends_the_beam_where_it_stopped():
     assert "ends where it stopped" in plan.notes[1]
 
 
+def test_a_segment_that_never_began_is_left_out():
+    stuck = {"kind": "stuck_leaf", "pair": 30, "bank": "left", "at_percent": 10}
+    machine = mlcsim.load_machine("ideal", {"beam.stop_latency_s": 0.02})
+    (beam,) = delivered_plan(simulate(planned("step and shoot"), machine, [stuck])).beams
+    assert beam.mu == pytest.approx([0, 8.2])
+
+
+def test_a_log_that_starts_beyond_its_plans_mu_still_gives_its_dose(tmp_path):
+    path = trajectory_log(tmp_path / "x.bin", np.linspace(30, 40, 11), -35, 35, sub_beams=[(0, 40)])
+    plan = delivered_plan(match_log(read_log(path), plan_of([0, 20], -35, 35)))
+    assert plan.tnmu == pytest.approx(10)
+
+
+def test_leaves_join_a_plan_of_jaws_alone_only_if_they_came_into_the_field(tmp_path):
+    plan = mlcsim.Plan([replace(sweep_plan().beams[0], layers=())])
+    for tip_mm, layers in ((100, 0), (39, 1)):
+        log = read_log(trajectory_log(tmp_path / "x.bin", sweep(11)["mu"], -100, tip_mm))
+        assert len(delivered_plan(match_log(log, plan)).beams[0].layers) == layers
+
+
 def logged_part(folder, samples, **more):
     given = {key: values[samples] for key, values in sweep().items()}
     path = trajectory_log(folder / f"{samples.start}.bin", **given, sub_beams=[(0, 20)], **more)

@@ -10,7 +10,7 @@ from mlc_model.arrays import Bools, Floats, runs
 from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.delivery import BeamDelivery
 from mlc_model.openings import pair_openings
-from mlc_model.plan import STILL_MM, Beam, Layer
+from mlc_model.plan import STILL_MM, Beam
 from verifier.logs.delivered.dose_path import DosePath
 from verifier.logs.delivered.point_fit import PointFit, fit_near
 from verifier.logs.delivered.spans import delivered_point_mu
@@ -53,7 +53,12 @@ def on_planned_points(delivery: BeamDelivery) -> DeliveredBeam:
     path = DosePath.of(actual)
     top_mu_s = float((np.diff(actual.mu) / np.diff(delivery.time_s).clip(1e-6)).max())
     reach_mu = _REACH_S * top_mu_s + _REACH_SHARE * planned.total_mu
-    return _fitted(planned, actual, path, delivered_point_mu(planned, path, reach_mu))
+    point_mu = delivered_point_mu(planned, path, reach_mu)
+    if _stopped_early(delivery):
+        # The last segment may have run on into the MU of one that never began.
+        last = int(np.searchsorted(point_mu, path.total_mu))
+        planned, point_mu = planned.between(0, last), point_mu[: last + 1]
+    return _fitted(planned, actual, path, point_mu)
 
 
 def with_more_points(delivered: DeliveredBeam, most_points: int) -> DeliveredBeam | None:
@@ -79,17 +84,28 @@ def with_more_points(delivered: DeliveredBeam, most_points: int) -> DeliveredBea
     return _fitted(planned.at(places), delivered.actual, path, np.interp(places, points, point_mu))
 
 
+def start_mu(delivery: BeamDelivery) -> float:
+    """Return the plan's MU at which a delivery took its beam up."""
+    record = delivery.record
+    is_within_plan = record and record.has_plan and record.start_mu < delivery.planned.total_mu
+    return record.start_mu if record and is_within_plan else 0.0
+
+
+def _stopped_early(delivery: BeamDelivery) -> bool:
+    reached_mu = start_mu(delivery) + delivery.actual.total_mu
+    return bool(delivery.interlock) or is_short(
+        reached_mu, delivery.planned.total_mu, delivery.record
+    )
+
+
 def _part_delivered(delivery: BeamDelivery) -> Beam:
     """Return the plan from where a delivery took it up to where it stopped."""
-    planned, record = delivery.planned, delivery.record
-    has_plan = record is None or record.has_plan
-    start_mu = record.start_mu if record and has_plan else 0.0
-    reached_mu = start_mu + delivery.actual.total_mu
+    planned, from_mu = delivery.planned, start_mu(delivery)
     first, last = 0.0, len(planned.mu) - 1.0
-    if start_mu:
-        first = float(planned.places_at_mu([start_mu], leaving=True)[0])
-    if delivery.interlock or is_short(reached_mu, planned.total_mu, record):
-        last = float(planned.places_at_mu([reached_mu])[0])
+    if from_mu:
+        first = float(planned.places_at_mu([from_mu], leaving=True)[0])
+    if _stopped_early(delivery):
+        last = float(planned.places_at_mu([from_mu + delivery.actual.total_mu])[0])
     return replace(planned.between(first, last), time_s=None, recipe=None)
 
 
@@ -102,12 +118,10 @@ def _with_same_devices(planned: Beam, delivery: BeamDelivery) -> tuple[Beam, Bea
     actual, record = delivery.actual, delivery.record
     if not planned.layers and not _leaves_in_field(actual):
         actual = replace(actual, layers=())
-    share = planned.total_mu / actual.total_mu
-    if any(getattr(actual, name) is None for name in ("x_jaws_mm", "y_jaws_mm")):
-        actual = _filled_in(actual, planned, planned.places_at_mu(actual.mu * share))
-    planned = _filled_in(planned, actual, actual.places_at_mu(planned.mu / share))
+    planned, actual = _filled_in(planned, actual), _filled_in(actual, planned)
     if record and not record.has_couch:
-        couch_deg = np.interp(actual.mu * share, planned.mu, planned.angle_deg(Axis.COUCH))
+        in_plan_mu = actual.mu * planned.total_mu / actual.total_mu
+        couch_deg = np.interp(in_plan_mu, planned.mu, planned.angle_deg(Axis.COUCH))
         actual = replace(actual, couch_path_deg=couch_deg)
 
     axes = actual.all_axes()
@@ -130,15 +144,16 @@ def _leaves_in_field(actual: Beam) -> bool:
     return False
 
 
-def _filled_in(beam: Beam, other: Beam, places: Floats) -> Beam:
-    """Return a beam with the devices that only the other has, as they stand at those places of it."""
-    lacks_leaves = other.layers and not beam.layers
-    jaws = [n for n in ("x_jaws_mm", "y_jaws_mm") if getattr(beam, n) is None]
-    if not lacks_leaves and all(getattr(other, name) is None for name in jaws):
+def _filled_in(beam: Beam, other: Beam) -> Beam:
+    """Return a beam with the devices that only the other has, as they stand at each share of the MU."""
+    lacking = [name for name in ("x_jaws_mm", "y_jaws_mm") if getattr(beam, name) is None]
+    lacking = [name for name in lacking if getattr(other, name) is not None]
+    if other.layers and not beam.layers:
+        lacking.append("layers")
+    if not lacking:
         return beam
-    there = other.at(places)
-    layers: tuple[Layer, ...] = beam.layers or there.layers
-    return replace(beam, layers=layers, **{name: getattr(there, name) for name in jaws})
+    there = other.at(other.places_at_mu(beam.mu * other.total_mu / beam.total_mu))
+    return replace(beam, **{name: getattr(there, name) for name in lacking})
 
 
 def _fitted(planned: Beam, actual: Beam, path: DosePath, point_mu: Floats) -> DeliveredBeam:
@@ -201,10 +216,10 @@ def _level(
 def _uncross(axes: Floats, planned: Beam) -> None:
     """Shut a pair of leaves or jaws that the fit, or a log's rounding, has made overlap."""
     layout = planned.layout
-    pairs = [(layout.left_bank(k), layout.right_bank(k)) for k in range(len(planned.layers))]
-    pairs += [
-        (slice(j.start, j.start + 1), slice(j.start + 1, j.stop))
-        for j in (layout.jaws_along, layout.jaws_across)
+    pairs: list[tuple[slice | int, slice | int]] = [
+        (layout.column(Axis.LEFT_JAW), layout.column(Axis.RIGHT_JAW)),
+        (layout.column(Axis.LOWER_JAW), layout.column(Axis.UPPER_JAW)),
+        *((layout.left_bank(k), layout.right_bank(k)) for k in range(len(planned.layers))),
     ]
     for low, high in pairs:
         middle = (axes[:, low] + axes[:, high]) / 2

@@ -15,7 +15,12 @@ from mlc_model.errors import InputError
 from mlc_model.plan import Beam, Plan
 from simulator.fluence import Aperture, Head, enclosing, pixel_grid
 from verifier.logs.beam_fit import MU_SLACK
-from verifier.logs.delivered.beam import DeliveredBeam, on_planned_points, with_more_points
+from verifier.logs.delivered.beam import (
+    DeliveredBeam,
+    on_planned_points,
+    start_mu,
+    with_more_points,
+)
 from verifier.logs.plan_match import treatment_beams
 from verifier.logs.resumption import is_short, joined
 
@@ -85,6 +90,9 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
     add_points = checked_switch(add_points, "add_points")
     machine = deliveries[0].machine if isinstance(deliveries[0].machine, Machine) else None
     original = deliveries[0].plan or Plan((), machine.name if machine else "")
+    if machine and any(beam.unmounted for beam in deliveries[0].beams):
+        # The leaves are no longer those of the linac that the plan names.
+        original = replace(original, machine=machine.name)
     beams: list[Beam] = []
     errors: list[FluenceError] = []
     remarks: list[tuple[int, str]] = []
@@ -94,21 +102,16 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
         beam = delivered.beam
         if any(_is_same_beam(beam, earlier) for earlier in beams):
             number = 1 + max(each.number for each in (*original.beams, *beams))
-            remarks.append((beam.number, f"it was given again, which is beam {number} here"))
+            # Logs that come without their plan each count their beams from 1.
+            if original.beams:
+                remarks.append((beam.number, f"it was given again, which is beam {number} here"))
             beam = replace(beam, number=number, name="")
         remarks += [(beam.number, text) for text in _remarks(parts, delivered, error, add_points)]
         beams.append(beam)
         errors.append(error)
 
-    worst = max(range(len(beams)), key=lambda k: errors[k].share_of_limits)
-    notes = [f"the delivered plan's fluence differs from the delivery's by {errors[worst]}"]
-    if len(beams) > 1:
-        notes[0] += f" at most (beam {beams[worst].number})"
-    groups = {beam.fraction_group for beam in beams}
-    due = [beam for beam in original.beams if not groups.isdisjoint(beam.groups)]
-    if absent := [b.number for b in due if not any(_is_same_beam(b, given) for given in beams)]:
-        notes.append(f"the delivered plan lacks {listed(absent)}, of which no dose is on record")
-    return replace(original, beams=tuple(beams), notes=(*notes, *by_beam(remarks)), delivered=True)
+    notes = (*_overall_notes(original, beams, errors), *by_beam(remarks))
+    return replace(original, beams=tuple(beams), notes=notes, delivered=True)
 
 
 def fluence_error(beam: Beam, actual: Beam, head: Head) -> FluenceError:
@@ -153,15 +156,11 @@ def _is_same_beam(first: Beam, second: Beam) -> bool:
     return (first.number, first.fraction_group) == (second.number, second.fraction_group)
 
 
-def _start_mu(beam: BeamDelivery) -> float:
-    return beam.record.start_mu if beam.record else 0.0
-
-
 def _whole_beams(deliveries: list[Delivery]) -> list[list[BeamDelivery]]:
     """Return the beams that gave dose, each with those that took it up, in the order given."""
     given = [beam for each in deliveries for beam in treatment_beams(each) if beam.actual.total_mu]
     chains: list[list[BeamDelivery]] = []
-    for beam in sorted(given, key=_start_mu):
+    for beam in sorted(given, key=start_mu):
         unfinished = next((chain for chain in chains if _takes_up(beam, chain)), None)
         if unfinished is None:
             chains.append([beam])
@@ -176,7 +175,7 @@ def _takes_up(beam: BeamDelivery, chain: list[BeamDelivery]) -> bool:
     with_plans = all(each.record and each.record.has_plan for each in (first, beam))
     if not with_plans or not _is_same_beam(first.planned, planned):
         return False
-    reached_mu = _start_mu(first) + sum(part.actual.total_mu for part in chain)
+    reached_mu = start_mu(first) + sum(part.actual.total_mu for part in chain)
     slack_mu = max(MU_SLACK * planned.total_mu, 1.0)
     if not is_short(reached_mu, planned.total_mu, first.record):
         return False
@@ -184,13 +183,13 @@ def _takes_up(beam: BeamDelivery, chain: list[BeamDelivery]) -> bool:
         return False
     # One fixed aperture does not show where its log began, and any part of it is like any other.
     is_one_aperture = not np.ptp(planned.all_axes(), axis=0).any()
-    return is_one_aperture or abs(_start_mu(beam) - reached_mu) <= slack_mu
+    return is_one_aperture or abs(start_mu(beam) - reached_mu) <= slack_mu
 
 
 def _joined(parts: list[BeamDelivery], period_s: float) -> BeamDelivery:
     whole = joined(parts, period_s)
     assert whole.record is not None
-    return replace(whole, record=replace(whole.record, start_mu=_start_mu(parts[0])))
+    return replace(whole, record=replace(whole.record, start_mu=start_mu(parts[0])))
 
 
 def _delivered_beam(
@@ -209,17 +208,26 @@ def _delivered_beam(
     return delivered, error
 
 
+def _overall_notes(original: Plan, beams: list[Beam], errors: list[FluenceError]) -> Iterator[str]:
+    worst = max(range(len(beams)), key=lambda k: errors[k].share_of_limits)
+    which = f" at most (beam {beams[worst].number})" if len(beams) > 1 else ""
+    yield f"the delivered plan's fluence differs from the delivery's by {errors[worst]}{which}"
+    groups = {beam.fraction_group for beam in beams}
+    due = [beam for beam in original.beams if not groups.isdisjoint(beam.groups)]
+    if absent := [b.number for b in due if not any(_is_same_beam(b, given) for given in beams)]:
+        yield f"the delivered plan lacks {listed(absent)}, of which no dose is on record"
+
+
 def _remarks(
     parts: list[BeamDelivery], delivered: DeliveredBeam, error: FluenceError, add_points: bool
 ) -> Iterator[str]:
     """Yield what the reader of a dose from this beam should know."""
-    planned, beam, start_mu = parts[0].planned, delivered.beam, _start_mu(parts[0])
+    planned, beam, from_mu = parts[0].planned, delivered.beam, start_mu(parts[0])
     if len(parts) > 1:
         yield f"it is joined from {len(parts)} logs"
-    if start_mu:
-        yield f"it begins where its log took it up, at {start_mu:.1f} MU"
-    if is_short(start_mu + beam.total_mu, planned.total_mu, parts[-1].record):
-        reached_mu = start_mu + beam.total_mu
+    if from_mu:
+        yield f"it begins where its log took it up, at {from_mu:.1f} MU"
+    if is_short(reached_mu := from_mu + beam.total_mu, planned.total_mu, parts[-1].record):
         yield f"it ends where it stopped, at {reached_mu:.1f} of {planned.total_mu:.1f} MU"
     if len(beam.mu) > len(planned.mu):
         yield f"it has {len(beam.mu)} control points in place of {len(planned.mu)}"
