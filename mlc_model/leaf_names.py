@@ -5,6 +5,10 @@ calls the right bank A and the left bank B, and counts the pairs the same way. E
 the right bank Y1 and the left bank Y2, and count the pairs from the other end.
 """
 
+from collections.abc import Mapping
+from functools import lru_cache
+from types import MappingProxyType
+
 import numpy as np
 
 from mlc_model.plan import Beam, Leaf
@@ -47,25 +51,35 @@ def vendor_name(beam: Beam, leaf: Leaf | int, maker: str = "") -> str:
     """Return the maker's name alone, such as "B28", or "". The arguments are those of `leaf_name`."""
     if not isinstance(leaf, Leaf):
         leaf = beam.leaf_at(leaf)
-    if leaf.layer > len(beam.layers):
-        return ""
-    pairs = beam.layers[leaf.layer - 1].pairs
-    maker = maker.strip().lower() or _maker_by_leaves(beam).lower()
-    if maker.startswith(VARIAN.lower()):
-        name = f"{'A' if leaf.bank == 'right' else 'B'}{leaf.pair}"
-        if len(beam.layers) == 1:
-            return name
-        return f"{_HALCYON_LAYERS[pairs]} {name}" if pairs in _HALCYON_LAYERS else ""
-    # Leaves along y are not in the axes in which Elekta's numbering is known.
-    if maker.startswith(ELEKTA.lower()) and pairs in _ELEKTA_PAIRS and beam.leaf_axis == "x":
-        return f"{'Y1' if leaf.bank == 'right' else 'Y2'} leaf {pairs + 1 - leaf.pair}"
-    return ""
+    return vendor_names(beam, maker).get(leaf, "")
 
 
-def vendor_names(beam: Beam, maker: str = "") -> tuple[str, ...]:
+def vendor_names(beam: Beam, maker: str = "") -> Mapping[Leaf, str]:
     """Return `vendor_name` of every leaf, in the order of `Beam.axes`."""
-    maker = maker or _maker_by_leaves(beam)
-    return tuple(vendor_name(beam, column, maker) for column in range(beam.leaf_count))
+    maker = maker.strip() or _maker_by_leaves(beam)
+    return _vendor_names(beam.layout.pairs, beam.leaf_axis, maker.lower())
+
+
+@lru_cache(16)
+def _vendor_names(layers: tuple[int, ...], leaf_axis: str, maker: str) -> Mapping[Leaf, str]:
+    def name(leaf: Leaf, pairs: int) -> str:
+        if maker.startswith(VARIAN.lower()):
+            in_bank = f"{'A' if leaf.bank == 'right' else 'B'}{leaf.pair}"
+            if len(layers) == 1:
+                return in_bank
+            return f"{_HALCYON_LAYERS[pairs]} {in_bank}" if pairs in _HALCYON_LAYERS else ""
+        # Leaves along y are not in the axes in which Elekta's numbering is known.
+        if maker.startswith(ELEKTA.lower()) and pairs in _ELEKTA_PAIRS and leaf_axis == "x":
+            return f"{'Y1' if leaf.bank == 'right' else 'Y2'} leaf {pairs + 1 - leaf.pair}"
+        return ""
+
+    names = {}
+    for layer, pairs in enumerate(layers, 1):
+        for bank in ("left", "right"):
+            for pair in range(1, pairs + 1):
+                leaf = Leaf(pair, bank, layer)
+                names[leaf] = name(leaf, pairs)
+    return MappingProxyType(names)
 
 
 def _maker_by_leaves(beam: Beam) -> str:

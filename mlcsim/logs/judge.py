@@ -179,15 +179,15 @@ class Judge:
             plan_file=str(plan.path) if plan and self.names else None,
             **beam_figures(beam, log.absolute_mu),
         )
-        leaves = tuple(map(delivery.actual.leaf_at, range(delivery.actual.leaf_count)))
+        names = vendor_names(delivery.actual, delivery.maker)
         return JudgedBeam(
             row,
             _mlc_name(delivery),
-            leaves,
+            tuple(names),
             leaf_health(delivery, errors),
             error_by_gantry(delivery, errors),
             fingerprint=_fingerprint(delivery.actual),
-            vendor_names=vendor_names(delivery.actual, delivery.maker),
+            vendor_names=tuple(names.values()),
             machine=log.machine.name if isinstance(log.machine, Machine) else "",
         )
 

@@ -154,7 +154,9 @@ def test_an_interlock_ends_the_beam_where_it_stopped():
 
 def test_a_segment_that_never_began_is_left_out():
     stuck = {"kind": "stuck_leaf", "pair": 30, "bank": "left", "at_percent": 10}
-    machine = mlcsim.load_machine("ideal", {"beam.stop_latency_s": 0.02})
+    machine = mlcsim.load_machine(
+        "ideal", {"beam.stop_latency_s": 0.02, "controller.tolerance_mm": 1}
+    )
     (beam,) = delivered_plan(simulate(planned("step and shoot"), machine, [stuck])).beams
     assert beam.mu == pytest.approx([0, 8.2])
 
