@@ -9,10 +9,12 @@ import mlcsim
 from benchmarks.harness import Figure, data_file, timed
 from mlcsim.plan_transfer.beams import with_leaves_along_x
 from simulator.fluence import Head
+from verifier.fluence.patches import find_patch
 from verifier.fluence.planar import PlanarComparison, compare_beams
 from verifier.rules import broken_rules
 
 MACHINES = ("truebeam-millennium120", "elekta-agility", "halcyon")
+_PATCH_PERCENT = 7.0
 PLANS = (
     "plans/varian_m120_sliding_dicompyler.dcm",
     "plans/monaco_agility_dmlc.dcm",
@@ -66,9 +68,10 @@ def worst(comparisons: list[PlanarComparison]) -> tuple[float, float, float]:
 
 
 def public_plans() -> Iterator[Figure]:
-    """Yield a row for each move. Its value is the number of its four targets that are missed.
+    """Yield a row for each move. Its value is the number of its five targets that are missed.
 
-    They are no violation, a mean within 1%, gamma of 97% for each beam, and 95% in each sector.
+    They are no violation, a mean within 1%, gamma of 97% for each beam, 95% in each sector, and no
+    patch at 7%. Only fluence is judged, so a flattened beam may become FFF.
     """
     two_arcs_s = []
     for name in PLANS:
@@ -78,7 +81,7 @@ def public_plans() -> Iterator[Figure]:
         for machine in map(mlcsim.load_machine, MACHINES):
             label = f"{data_file(name).stem} to {machine.name}"
             try:
-                moved, seconds = timed(mlcsim.transfer, plan, machine)
+                moved, seconds = timed(mlcsim.transfer, plan, machine, accept_filter_change=True)
             except mlcsim.InputError:
                 yield Figure(f"{label}: refused, since a field does not fit", 0)
                 continue
@@ -86,21 +89,22 @@ def public_plans() -> Iterator[Figure]:
                 continue
             if len(plan.beams) == 2:
                 two_arcs_s.append(seconds)
-            delivery, heads = mlcsim.simulate(moved, machine), (Head.of(machine), Head.of(source))
+            delivery = mlcsim.simulate(moved, machine)
             fitted, copied = [], []
             for old, new in zip(old_beams, delivery.beams, strict=True):
-                fitted.append(compare_beams(new.actual, heads[0], old, heads[1]))
-                copied.append(
-                    compare_beams(with_leaves_copied(old, machine), heads[0], old, heads[1])
-                )
+                head, old_head = Head.of(machine, new.planned), Head.of(source, old)
+                fitted.append(compare_beams(new.actual, head, old, old_head))
+                copied.append(compare_beams(with_leaves_copied(old, machine), head, old, old_head))
             mean, gamma, sector = worst(fitted)
             breaks = any(
                 new.interlock or broken_rules(new.planned, machine, assumed_too=True)
                 for new in delivery.beams
             )
+            has_patch = any(find_patch(each, _PATCH_PERCENT) for each in fitted)
             label += f": mean {mean:+.1f}%, gamma {gamma:.1f}%, sector {sector:.1f}%, "
+            label += "a patch, " if has_patch else ""
             label += f"MU x {moved.tnmu / plan.tnmu:.2f}, in {seconds:.0f} s; targets missed"
-            missed = sum((breaks, abs(mean) > 1, gamma < 97, sector < 95))
+            missed = sum((breaks, abs(mean) > 1, gamma < 97, sector < 95, has_patch))
             beside = "copied: {:+.1f}%, {:.0f}%, {:.0f}%".format(*worst(copied))
             yield Figure(label, missed, at_most=0, beside=beside)
     yield Figure("the slowest plan of two arcs", max(two_arcs_s), "s", at_most=20)

@@ -112,4 +112,5 @@ def pixel_grid(box: Box, pixel_mm: float) -> tuple[Floats, Floats]:
 
 
 def _checked_pixel_mm(pixel_mm: object) -> float:
-    return checked_number(pixel_mm, "the pixel size in mm", 0.01, 1000)
+    is_text = isinstance(pixel_mm, str)
+    return checked_number(pixel_mm, "the pixel size in mm", 0.01, 1000, lenient=not is_text)

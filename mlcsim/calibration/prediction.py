@@ -128,11 +128,12 @@ class Recording:
         """Return the machine with this beam's top dose rate, if it is an Elekta's, which varies."""
         if self.beam.record is None or self.beam.record.format != LogFormat.TRF:
             return machine
+        machine = machine.for_beam(self.plan)
         return load_machine(machine, {"beam.max_dose_rate_mu_min": self.top_rate_mu_min})
 
     def predicted_time_s(self, machine: Machine) -> float:
         """Return the delivery time of `plan` on this machine."""
-        plan = self.plan
+        plan, machine = self.plan, machine.for_beam(self.plan)
         if not self.metered:
             # MU in percent are scaled so that the top rate is the machine's. Those that stand for
             # the gantry angle are scaled so far down that they set no pace.

@@ -198,7 +198,7 @@ def _slowed(recording: Recording, machine: Machine) -> Bools:
         return np.zeros_like(span.steady)
     allowed = recording.top_rate_mu_min
     if recording.knows_its_plan:
-        allowed = float(machine.beam.ceilings_mu_min(planned).min())
+        allowed = float(machine.for_beam(planned).beam.ceilings_mu_min(planned).min())
     return span.steady & (span.rate_mu_min < _GAVE_WAY * allowed)
 
 
