@@ -115,8 +115,9 @@ def _matrices(name: str, value: Any) -> list[Matrix]:
     rows, columns, pages = value.shape
     if pages > MAX_ITEMS:
         raise too_many_items()
+    stack = _Pages(value)
     return [
-        Matrix(Unread((rows, columns), partial(_page, value, k)), f"{name}({k + 1})")
+        Matrix(Unread((rows, columns), partial(stack.read, k)), f"{name}({k + 1})")
         for k in range(pages)
     ]
 
@@ -126,7 +127,18 @@ def _dense(value: Any) -> Any:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
-def _page(stack: Any, page: int) -> Any:
-    if isinstance(stack, StoredArray) and stack.read_page:
-        return stack.read_page(page)
-    return loaded(stack)[..., page]
+class _Pages:
+    """Reads one page of a stack alone, but the whole stack once a second page is wanted.
+
+    A page of a compressed stack can cost as much time as all of it.
+    """
+
+    def __init__(self, stack: Any) -> None:
+        self._stack, self._is_first = stack, True
+
+    def read(self, page: int) -> Any:
+        is_first, self._is_first = self._is_first, False
+        if is_first and isinstance(self._stack, StoredArray) and self._stack.read_page:
+            return self._stack.read_page(page)
+        self._stack = loaded(self._stack)
+        return self._stack[..., page]

@@ -189,6 +189,8 @@ def _variable(start: _Stream, head: _Head) -> Any:
         raise too_many_items()
     if head.end <= _LARGEST_WHOLE_VARIABLE_BYTES:
         return _read_by_scipy(_head(stream), stream, checks_sum=True)
+    if head.end > _MOST_CHECKED_BYTES and head.kind == _STRUCT and math.prod(head.shape) == 1:
+        return _Walk(stream).fields_on_demand()
     value = _Walk(stream).item(depth=0)
     stream.check_sum(head.end)
     return value
@@ -220,6 +222,25 @@ class _Walk:
                 value = _leaf(head._replace(end=size), kept)
         stream.position = head.end + -head.end % _TAG_BYTES
         return value
+
+    def fields_on_demand(self) -> Any:
+        """Return the single struct that comes next, to be walked only as far as its fields are used.
+
+        matRad's `dij` has its few settings ahead of a dose matrix that takes long to unpack.
+        """
+        _head(self._stream)
+        names = self._field_names()
+        passed: list[Any] = []
+
+        def field(index: int) -> Any:
+            while len(passed) <= index:
+                passed.append(self.item(depth=1))
+            return passed[index]
+
+        record = np.empty((1, 1), [(name, object) for name in names])
+        for index, name in enumerate(names):
+            record[name][0, 0] = Deferred(partial(field, index))
+        return record
 
     def _container(self, head: _Head, depth: int) -> Any:
         count = math.prod(head.shape)

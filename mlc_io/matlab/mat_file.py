@@ -76,15 +76,3 @@ def _version_4_variables(file: BinaryIO) -> Variables:
         for name, shape, kind in listed
         if kind != "char"
     }
-
-
-MAX_WORKSPACE_BYTES = 4 * 2**30
-
-
-class MatFile(dict[str, Any]):
-    """The variables in a file's content, for callers that do not use `opened_mat`."""
-
-    def __init__(self, data: bytes) -> None:
-        self._opened = opened_mat(data)
-        super().__init__(self._opened.__enter__())
-        self.variables = self

@@ -17,8 +17,8 @@ from mlc_io.matlab.values import loaded
 from mlcsim import InputError
 
 MAP = np.array([[1.0, 2, 3], [4, 5, 6]])
-CT = 128, 128, 160
-"""21 MB as doubles."""
+CT = 96, 96, 160
+"""12 MB as doubles."""
 
 
 @contextmanager
@@ -142,6 +142,20 @@ def test_the_walk_agrees_with_scipy_on_files_that_matlab_wrote():
             assert variables
             for name, value in variables.items():
                 assert_same(value, scipy.io.loadmat(path)[name])
+
+
+@pytest.mark.usefixtures("always_walked")
+def test_a_huge_struct_is_unpacked_only_as_far_as_its_fields_are_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(level5, "_MOST_CHECKED_BYTES", 0)
+    noise = np.random.default_rng(0).random((40, 40))
+    variables = workspace()
+    variables["dij"] = variables.pop("dij") | {"cube": noise, "last": 1.0}
+    path = save_version_7(tmp_path / "a.mat", variables, compressed=True)
+    assert (mlcsim.read_fluence(path, map="dij.cube").values == noise).all()
+    path.write_bytes(path.read_bytes()[:-5000] + bytes(5000))
+    assert mlcsim.read_fluence(path, map=2).values.tolist() == [[60, 100]]
+    with pytest.raises(InputError, match="not a readable"):
+        mlcsim.read_fluence(path, map="dij.cube")
 
 
 @pytest.mark.usefixtures("always_walked")
