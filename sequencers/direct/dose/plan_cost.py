@@ -8,7 +8,7 @@ import numpy as np
 
 from mlc_model.arrays import Floats
 from sequencers.direct.dose.beam_motion import BeamMotion
-from sequencers.direct.dose.bixel_model import BixelModel
+from sequencers.direct.dose.bixel_model import BixelModel, UnseenPrices
 from sequencers.direct.dose.dose_cost import DoseCost
 from sequencers.direct.dose.mu_limits import MuLimits
 from sequencers.direct.fit import Stage
@@ -18,6 +18,9 @@ from sequencers.direct.variables import Variables
 
 _STRAY_OVER_DEAREST = 2.0
 """Stray fluence costs at least this many times as much as fluence on the dearest bixel."""
+
+_TILT_PRICE = 0.3
+"""What a tilt within a bixel costs, against an error of as many MU in its mean."""
 
 
 class PlanPrices(NamedTuple):
@@ -29,7 +32,7 @@ class PlanPrices(NamedTuple):
 
 
 class PlanCost:
-    """One round's objective: the dose cost, plus time, MU, stray fluence and breaches of the rules.
+    """One round's objective: the dose cost, plus time, MU, unseen fluence and breaches of rules.
 
     Making it begins a round of `dose` and of `mu_limits`. `replayed_mu` are the bixel MU that the
     beams give in a replay. What the model misses of them is added to it as a constant.
@@ -62,7 +65,10 @@ class PlanCost:
         self._dose_cost, self._mu_cost = dose.begin_round(bixel_mu), mu_limits.begin_round(beams)
         _, slope = self._dose_cost(bixel_mu)
         stray_price = max(prices.stray_mu, _STRAY_OVER_DEAREST * float(slope.max()))
-        self._prices = prices._replace(stray_mu=stray_price)
+        tilt_prices = _TILT_PRICE * (dose.curvature + dose.curvature.mean()) / 2
+        for beam in self._beams:
+            beam.model.set_prices(UnseenPrices(stray_price, tilt_prices))
+        self._prices = prices
 
     def __call__(self, values: Floats, gradient: Floats) -> float:
         """Return the cost, and write its gradient."""
@@ -105,13 +111,11 @@ class _BeamTerms:
         self._stiffness = stage.stiffness * float(dose.curvature.mean() * mu_per_mm**2)
         self._tips_mm, self._mu = motion.tips_mm.copy(), motion.mu.copy()
         self._tips_slope, self._mu_slope = np.zeros_like(self._tips_mm), np.zeros_like(self._mu)
-        self._stray_mu = 0.0
 
     def move_to(self, values: Floats) -> Floats:
         """Move to those variables, and return the MU of the model's bixels."""
         self.variables.unpack(values, self._tips_mm, self._mu)
-        mu, self._stray_mu = self.model.bixel_mu(self._tips_mm, self._mu, self._tip_softness_mm)
-        return mu
+        return self.model.bixel_mu(self._tips_mm, self._mu, self._tip_softness_mm)
 
     def sector_mu(self) -> Floats:
         """Return the MU of each sector after the last move."""
@@ -127,12 +131,10 @@ class _BeamTerms:
         tips_slope *= prices.second
         mu_slope *= prices.second
         mu_slope += prices.mu + sector_slope[self._sector]
-        own_slope = bixel_slope[self.model.bixels]
-        self.model.gradient(own_slope, prices.stray_mu, mu, tips_slope, mu_slope)
+        unseen = self.model.gradient(bixel_slope[self.model.bixels], mu, tips_slope, mu_slope)
         penalty = breach(self._limits, tips_mm, self._stiffness, tips_slope)
         self.variables.pack_gradient(tips_slope, mu_slope, gradient)
-        priced = prices.second * time_s + prices.mu * mu.sum() + prices.stray_mu * self._stray_mu
-        return float(priced + penalty)
+        return prices.second * time_s + prices.mu * float(mu.sum()) + unseen + penalty
 
     def repaired_at(self, values: Floats) -> BeamMotion:
         """Return the beam at those variables, with what the penalty left of any breach removed."""

@@ -78,8 +78,7 @@ def apertures(
             motion = fit.improved(motion, prices, _SEGMENT_STAGES)
         beam = BeamMotion(field, motion, [problem.case.grid(number)], np.array([target.max_mu]))
         model = BixelModel(beam)
-        bixel_mu, _ = model.bixel_mu(motion.tips_mm, motion.mu, _SHARP_MM)
-        optimum.fix(model.bixels, bixel_mu)
+        optimum.fix(model.bixels, model.bixel_mu(motion.tips_mm, motion.mu, _SHARP_MM))
         found.append(beam)
         report_progress(len(found) / len(problem.beam_machines))
     return found

@@ -1,1 +1,0 @@
-from mlcsim.dose_optimizer import optimize_dose  # noqa: F401
