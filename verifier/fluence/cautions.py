@@ -41,10 +41,11 @@ def fluence_warnings(fluence: FluenceChecks) -> Iterator[str]:
 
 def _other_settings(target: FluenceMap, beam: Beam) -> Iterator[str]:
     """Name each setting that fluence cannot show, in which a beam is not what its target states."""
-    if target.settings is None:
+    settings = target.settings or target.source_settings
+    if settings is None:
         return
     for name, words in _UNSEEN_SETTINGS.items():
-        wanted, given = getattr(target.settings, name), getattr(beam, name)
+        wanted, given = getattr(settings, name), getattr(beam, name)
         if wanted is None or given is None:
             continue
         if isinstance(wanted, str):

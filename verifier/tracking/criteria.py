@@ -69,11 +69,22 @@ class _Limits(NamedTuple):
 _USUAL_LIMITS = {
     LogFormat.TRAJECTORY_LOG: _Limits(),
     # A Clinac lets a leaf fall 5 mm behind in an arc, and logs its jaws in whole millimetres.
-    LogFormat.DYNALOG: _Limits(max_leaf_error_mm=5.0, max_jaw_error_mm=2.0),
+    # Its positions are those at the leaf plane, which a plain factor takes only roughly to the plan's.
+    LogFormat.DYNALOG: _Limits(
+        max_leaf_error_mm=5.0, max_jaw_error_mm=2.0, max_set_point_offset_mm=2.0
+    ),
     LogFormat.TRF: _Limits(max_jaw_error_mm=2.0),
 }
-_MOVING_ELEKTA = _Limits(max_leaf_error_mm=10.0, max_jaw_error_mm=6.0, max_gantry_error_deg=3.0)
-"""About twice the 4.3 mm, 3.1 mm and 1.5 degrees that a healthy arc reached as it turned."""
+_MOVING_ELEKTA = _Limits(
+    max_leaf_error_mm=10.0,
+    max_jaw_error_mm=6.0,
+    max_gantry_error_deg=3.0,
+    max_set_point_offset_mm=2.0,
+)
+"""The first three are about twice the 4.3 mm, 3.1 mm and 1.5 degrees that a healthy arc reached.
+
+A TRF holds no set points. They are the sum of a position and an error, which are read apart.
+"""
 
 _AXIS_CHECKS = {
     "max_leaf_p95_mm": ("the 95th percentile of leaf error", "p95_leaf_error_mm", "mm"),
@@ -139,6 +150,7 @@ def _usual_limits(tracking: Tracking) -> dict[str, float]:
     limits = _USUAL_LIMITS[record.format]._asdict()
     if record.format == LogFormat.TRF and tracking.delivery.planned.is_dynamic:
         limits["max_leaf_error_mm"] = _MOVING_ELEKTA.max_leaf_error_mm
+        limits["max_set_point_offset_mm"] = _MOVING_ELEKTA.max_set_point_offset_mm
         if _moves(expected.y_jaws_mm, tracking):
             limits["max_jaw_error_mm"] = _MOVING_ELEKTA.max_jaw_error_mm
         if _moves(expected.gantry_deg, tracking):
