@@ -23,5 +23,9 @@ def with_recipe(one, **claims):
     return replace(one, recipe=replace(one.recipe, **claims))
 
 
+def with_mu_times(one, factor):
+    return replace(one, mu=factor * one.mu)
+
+
 def failures(report):
     return " ".join(report.failures)

@@ -16,7 +16,6 @@ from verifier.beam_report import BeamReport, Misses
 from verifier.criteria import Criteria
 from verifier.fluence.bixel_limits import is_fair_approximation, missed_bixel_limits
 from verifier.fluence.checks import FluenceChecks
-from verifier.fluence.fitted_target import levels_to_suggest
 from verifier.fluence.off_target import CAUSES, agreement, how_far_off, in_sector, patch_words
 from verifier.fluence.patches import find_patch
 from verifier.fluence.planar import PlanarComparison
@@ -127,8 +126,6 @@ def _what_is_wrong(readings: Readings, criteria: Criteria) -> Iterator[str]:
             reading.needless_leakage_percent,
             criteria.max_unexplained_percent,
         )
-    if levels := levels_to_suggest(readings.fit, readings.plan):
-        yield f"if the map was rounded to {levels} levels on purpose, give --levels {levels}"
 
 
 def _unexplained(readings: Readings, criteria: Criteria) -> Iterator[str]:

@@ -71,13 +71,9 @@ def test_the_pass_rate_agrees_with_pymedphys():
 def test_an_open_field_is_as_far_off_as_its_mu(mu, on_target):
     field = beam([0, mu], [[-20] * 4] * 2, [[20] * 4] * 2, np.arange(-20, 21, 10))
     report = replay(field, target=FluenceMap.from_array([[100]], 40))
-    assert (report.passed, report.on_target) == (True, on_target)
+    assert (report.passed, report.on_target) == (on_target, on_target)
     assert report.mean_error_percent == pytest.approx(mu - 100)
     assert report.planar_gamma_pass_percent == 100
-    assert (
-        replay(field, target=FluenceMap.from_array([[100]], 40), require_on_target=True).passed
-        == on_target
-    )
 
 
 def test_the_figures_follow_their_definition():

@@ -70,7 +70,7 @@ def test_a_plan_fails_against_another_map(values):
     field = beam([0, 10], [0, 0], [30, 30])
     assert replay(field, target=FluenceMap([[10, 10, 10]], [0, 10, 20, 30], [0, 10])).passed
     other = FluenceMap(values, 10.0 * np.arange(len(values[0]) + 1), [0, 10])
-    assert "gamma" in replay(field, target=other).failures[0]
+    assert "planar gamma" in " ".join(replay(field, target=other).failures)
 
 
 def test_a_sequenced_plan_fails_against_a_taller_map():
@@ -97,15 +97,15 @@ def test_each_criterion_can_be_tightened_until_it_fails(criterion, words):
     assert words in replay(sweep, machine, **criterion).failures[0]
 
 
-def test_gamma_allows_for_the_head_but_says_so_and_the_rms_limit_does_not():
+def test_the_head_is_forgiven_unless_the_criteria_ask_otherwise():
     target = FluenceMap.from_array([[10, 2, 2, 2]])
     (planned,) = mlcsim.sequence(target, "ideal").beams
     leaky = ideal(mlc__transmission=0.1)
     report = replay(planned, leaky, target)
-    assert report.passed
-    assert "transmission" in report.warnings[0]
+    assert (report.passed, report.off_target_cause) == (True, "transmission")
+    assert not replay(planned, leaky, target, require_on_target=True).passed
     assert not replay(planned, leaky, target, gamma_reference="target").passed
-    assert "RMS error" in replay(planned, ideal(mlc__transmission=0.3), target).failures[0]
+    assert "RMS error" in replay(planned, leaky, target, max_rms_error_percent=5).failures[0]
 
 
 def square(half_mm=50, **fields):

@@ -24,7 +24,7 @@ def failures(path, plan=None, **criteria):
         ({"collimator": -1.5}, "max_collimator_error_deg", "collimator error is 1.5 deg"),
         ({"couch": 1.5}, "max_couch_error_deg", "couch error is 1.5 deg"),
         ({"x1": -1.5}, "max_jaw_error_mm", "jaw error is 1.5 mm"),
-        ({"left": one_leaf(4, when=50)}, "max_leaf_error_mm", "error of left leaf 30 is 4 mm"),
+        ({"left": one_leaf(4, when=50)}, "max_leaf_error_mm", "error of left leaf 30 (B30) is 4 mm"),
     ],
 )
 def test_each_axis_has_a_limit_that_can_be_changed(tmp_path, errors, key, words):
@@ -117,7 +117,7 @@ def test_a_limit_binds_a_simulation_only_if_it_is_set():
         ({"collimator": 180}, "collimator error is 180 deg"),
         ({"couch": 90}, "couch's turn from the plan is 90 deg"),
         ({"jaws": (-40, 40, -50, 54)}, "jaw error is 4 mm"),
-        ({"right": sweep()["right"][:, None] + one_leaf(5)}, "right leaf 30 is up to 5 mm from"),
+        ({"right": sweep()["right"][:, None] + one_leaf(5)}, "30 (A30) is up to 5 mm from"),
     ],
 )
 def test_a_wrong_set_point_shows_only_against_the_plan(tmp_path, wrong, words):

@@ -7,6 +7,7 @@ import numpy as np
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from verifier.fluence.checks import FluenceChecks
+from verifier.fluence.fitted_target import levels_to_suggest
 from verifier.fluence.off_target import patch_words
 from verifier.fluence.readings import Readings
 from verifier.tracking.aim import aim_of_flattened_arc
@@ -35,7 +36,10 @@ def fluence_warnings(fluence: FluenceChecks) -> Iterator[str]:
         )
     yield from _other_settings(target, planned)
     yield from _low_fluence(readings)
-    if fluence.planar.on_target and readings.plan_is_right and readings.as_delivered.patch:
+    if not readings.plan_is_right:
+        if levels := levels_to_suggest(readings.fit, readings.plan):
+            yield f"if the map was rounded to {levels} levels on purpose, give --levels {levels}"
+    elif fluence.planar.on_target and readings.as_delivered.patch:
         yield f"the real leaves give {patch_words(readings.as_delivered.patch, planned)}"
 
 
@@ -62,9 +66,9 @@ def _low_fluence(readings: Readings) -> Iterator[str]:
     excess_percent = planar.low_fluence_excess_percent
     if excess_percent <= _NOTABLE_EXCESS_PERCENT:
         return
-    opaque = planar.grid.blur(readings.plan.fluence(*planar.grid), planar.criteria)
-    open_percent = planar.alike(planar.reference, opaque).low_fluence_excess_percent
-    leakage_percent = (excess_percent - open_percent) * (1 - readings.needless_share)
+    open_percent = planar.alike(planar.reference, readings.opaque).low_fluence_excess_percent
+    needless_share = readings.needless_mu / (readings.plan.beam.total_mu or 1.0)
+    leakage_percent = (excess_percent - open_percent) * (1 - needless_share)
     if excess_percent - leakage_percent > _NOTABLE_EXCESS_PERCENT:
         yield (
             f"low fluence, below the cutoff of {planar.criteria.planar_cutoff_percent:g}%, adds "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlc_model.arrays import Floats
-from simulator.fluence import OPAQUE, Aperture, Head
+from simulator.fluence import Aperture, Head
 from verifier.fluence.planar import PlanarComparison
 from verifier.fluence.readings import Readings
 
@@ -17,10 +17,9 @@ def split_against_map(readings: Readings) -> dict[str, Floats]:
     """
     planar, plan, head = readings.delivered, readings.plan, readings.head
     on_rows = planar.grid.blur(readings.fit.on_rows.resampled(*planar.grid).values, planar.criteria)
-    opaque, with_transmission, with_tips = (
-        _through(planar, plan, each)
-        for each in (OPAQUE, Head(head.transmission), replace(head, tongue_groove_mm=0.0))
-    )
+    opaque = readings.opaque
+    with_transmission = _through(planar, plan, Head(head.transmission))
+    with_tips = _through(planar, plan, replace(head, tongue_groove_mm=0.0))
     planned = readings.real.whole.delivered
     causes = {
         "transmission": with_transmission - opaque,

@@ -124,18 +124,14 @@ class Readings:
     @cached_property
     def ideal(self) -> Reading:
         """Each bixel's mean through opaque leaves."""
-        criteria, needless_percent = self.delivered.criteria, 0.0
-        if self.needless_share:
-            opaque = self.delivered.grid.blur(self.plan.fluence(*self.delivered.grid), criteria)
-            leakage_percent = self.delivered.share_percent(self.real.whole.delivered - opaque)
-            needless_percent = self.needless_share * max(0.0, leakage_percent)
+        criteria = self.delivered.criteria
         return Reading(
             "opaque leaves",
             self._bixel_means(OPAQUE),
             self._sectors(OPAQUE, self._bixels),
             criteria.ideal_mean_percent,
             criteria.ideal_patch_percent,
-            needless_percent,
+            self._needless_leakage_percent(),
         )
 
     @cached_property
@@ -165,8 +161,8 @@ class Readings:
         return float(np.clip(0.0, min(errors), max(errors)))
 
     @cached_property
-    def needless_share(self) -> float:
-        """The share of the MU that the map does not call for. They only add leakage.
+    def needless_mu(self) -> float:
+        """The MU that the map does not call for. They only add leakage.
 
         These are the MU given with every leaf shut, or those beyond `MOST_MU_OVER_LEAST`.
         """
@@ -176,7 +172,13 @@ class Readings:
             shut |= (layer.right_mm - layer.left_mm).max(axis=1) <= STILL_MM
         shut_mu = float(np.diff(beam.mu) @ (shut[:-1] & shut[1:]))
         surplus_mu = beam.total_mu - MOST_MU_OVER_LEAST * self.needed_mu
-        return max(shut_mu, surplus_mu) / (beam.total_mu or 1.0)
+        return max(shut_mu, surplus_mu)
+
+    @cached_property
+    def opaque(self) -> Floats:
+        """The plan's fluence through opaque leaves, blurred, on the planar grid."""
+        grid = self.delivered.grid
+        return grid.blur(self.plan.fluence(*grid), self.delivered.criteria)
 
     @cached_property
     def _bixels(self) -> Grid:
@@ -192,6 +194,15 @@ class Readings:
         """The map on the leaf rows and in its levels, blurred, on the planar grid."""
         grid = self.delivered.grid
         return grid.blur(self.fit.stratified.resampled(*grid).values, self.delivered.criteria)
+
+    def _needless_leakage_percent(self) -> float:
+        """Return the part of the field's leakage that `needless_mu` cause, in percent of the map."""
+        planar = self.delivered
+        if not self.needless_mu or not planar.field.any():
+            return 0.0
+        leakage_percent = planar.share_percent(self.real.whole.delivered - self.opaque)
+        covered_mu = self.plan.beam.total_mu - float(self.opaque[planar.field].mean())
+        return max(0.0, leakage_percent) * self.needless_mu / max(covered_mu, self.needless_mu)
 
     def _bixel_means(self, head: Head) -> PlanarComparison:
         grid = self.delivered.grid

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 from mlc_io.schema import Limit, Settings
 from mlc_model.arrays import Floats
 from mlc_model.log_record import LogFormat
+from verifier.limits import beside_limit
 from verifier.tracking.axes import NARROW_FIELD_MM, Tracking
 
 OFF = "off"
@@ -106,18 +107,23 @@ _MOVING = 1.0
 """An axis whose set point spans more mm or degrees than this is a moving one."""
 
 
+def applied_limits(tracking: Tracking, criteria: TrackingCriteria) -> dict[str, float]:
+    """Return the limits on a beam's axes by key: those that are set, and else the usual ones."""
+    given = {key: value for key in _Limits._fields if (value := getattr(criteria, key))}
+    return _usual_limits(tracking) | given
+
+
 def missed_tracking(tracking: Tracking, criteria: TrackingCriteria) -> Iterator[str]:
     """Yield a sentence for each of these criteria that a beam misses."""
     yield from _unfinished(tracking, criteria)
-    limits = _usual_limits(tracking)
-    limits |= {key: value for key in _Limits._fields if (value := getattr(criteria, key))}
+    limits = applied_limits(tracking, criteria)
     if "max_leaf_error_mm" in limits:
         yield from _leaves_astray(tracking, limits["max_leaf_error_mm"])
     if "max_set_point_offset_mm" in limits:
         yield from _set_points_astray(tracking, limits["max_set_point_offset_mm"])
     for key, (what, figure, unit) in _AXIS_CHECKS.items():
         if key in limits and _exceeds(value := getattr(tracking, figure), limits[key]):
-            sentence = f"{what} is {value:.3g} {unit}; the limit is {limits[key]:g} {unit}"
+            sentence = f"{what} is {beside_limit(value, limits[key], f' {unit}')}"
             if tracking.from_set_points.get(figure, value) < value - limits[key] / 2:
                 sentence += _NOT_AS_PLANNED
             yield sentence
@@ -125,7 +131,7 @@ def missed_tracking(tracking: Tracking, criteria: TrackingCriteria) -> Iterator[
     if criteria.max_holds is not None and holds > criteria.max_holds:
         yield f"the number of holds is {holds}; the limit is {criteria.max_holds}"
     if criteria.max_held_s is not None and _exceeds(tracking.held_s, criteria.max_held_s):
-        yield f"the beam was held for {tracking.held_s:.3g} s; the limit is {criteria.max_held_s:g} s"
+        yield f"the beam was held for {beside_limit(tracking.held_s, criteria.max_held_s, ' s')}"
 
 
 def tracking_warnings(tracking: Tracking) -> Iterator[str]:
@@ -171,17 +177,15 @@ def _leaves_astray(tracking: Tracking, limit_mm: float) -> Iterator[str]:
     delivery = tracking.delivery
     if _exceeds(tracking.leaves.max_mm, limit_mm):
         leaf = delivery.leaf_name(int(tracking.leaves.max_by_leaf.argmax()))
-        yield (
-            f"the largest error of {leaf} is {tracking.leaves.max_mm:.3g} mm; "
-            f"the limit is {limit_mm:g} mm"
-        )
+        size = beside_limit(tracking.leaves.max_mm, limit_mm, " mm")
+        yield f"the largest error of {leaf} is {size}"
     elif _exceeds(offset_mm := tracking.max_leaf_offset_mm, limit_mm):
-        assert tracking.plan_offsets is not None
+        assert tracking.plan_offsets is not None and offset_mm is not None
         leaf = delivery.leaf_name(
             int(tracking.plan_offsets[delivery.actual.layout.leaves].argmax())
         )
-        sentence = f"{leaf} is up to {offset_mm:.3g} mm from the plan; the limit is {limit_mm:g} mm"
-        yield sentence + _NOT_AS_PLANNED
+        size = beside_limit(offset_mm, limit_mm, " mm", " from the plan")
+        yield f"{leaf} is up to {size}{_NOT_AS_PLANNED}"
 
 
 def _set_points_astray(tracking: Tracking, limit_mm: float) -> Iterator[str]:
@@ -189,10 +193,8 @@ def _set_points_astray(tracking: Tracking, limit_mm: float) -> Iterator[str]:
     offsets_mm = tracking.set_point_offsets_mm
     if offsets_mm is not None and _exceeds(float(offsets_mm.max()), limit_mm):
         leaf = tracking.delivery.leaf_name(int(offsets_mm.argmax()))
-        yield (
-            f"the set points of {leaf} are up to {offsets_mm.max():.3g} mm from the plan; "
-            f"the limit is {limit_mm:g} mm"
-        )
+        size = beside_limit(float(offsets_mm.max()), limit_mm, " mm", " from the plan")
+        yield f"the set points of {leaf} are up to {size}"
 
 
 def _unfinished(tracking: Tracking, criteria: TrackingCriteria) -> Iterator[str]:
