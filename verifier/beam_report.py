@@ -129,13 +129,22 @@ class BeamReport:
 
     def __str__(self) -> str:
         problems = [*(violation.message for violation in self.violations), *self.failures]
-        figures = f"{self.tnmu:.1f} MU in {self.delivery_time_s:.1f} s; {agreement(self.planar)}"
+        mu = "" if self.delivery.in_percent else f"{self.tnmu:.1f} MU in "
+        figures = f"{mu}{self.delivery_time_s:.1f} s; {agreement(self.planar)}"
         return few_lines(f"beam {self.number}: {self.verdict}", figures, problems)
 
     @property
     def verdict(self) -> str:
         """`passed` and `on_target` in a few words, such as "PASS, but off target"."""
         return outcome_words(self.passed, self.on_target, self.judged_by_leaves)
+
+    @property
+    def mu_given(self) -> str:
+        """The delivered beside the planned MU, in words."""
+        given, due = round(self.delivered_mu, 1), round(self.tnmu, 1)
+        if self.delivery.in_percent:
+            return f"{given:g}% of the dose was given where {due:g}% was due"
+        return f"{given:g} of {due:g} MU were given"
 
     @property
     def failures(self) -> tuple[str, ...]:

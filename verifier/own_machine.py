@@ -66,8 +66,10 @@ def other_profile(plan: Plan | None, machine: Machine | None) -> tuple[str, ...]
     """Return a warning if a shipped profile replays a plan that was made for a user's own."""
     if plan is None or machine is None or machine.name not in machine_names():
         return ()
-    is_from_a_clinic = plan.unit is not None and not any(beam.recipe for beam in plan.beams)
-    if not plan.machine or plan.machine in machine_names() or is_from_a_clinic:
+    is_sequenced = any(beam.recipe for beam in plan.beams)
+    # A clinic's file gives a unit, or a maker's name alone or with a model.
+    names_a_linac = plan.unit is not None or names_its_model(plan)
+    if not plan.machine or plan.machine in machine_names() or (names_a_linac and not is_sequenced):
         return ()
     return (
         f"the plan was made for the profile '{plan.machine}', but is replayed on the shipped "

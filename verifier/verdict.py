@@ -54,7 +54,7 @@ def _axes_and_mu(beam: BeamReport, criteria: Criteria) -> Iterator[str]:
     if record is None or error_mu > record.mu_resolution:
         percent = 100 * error_mu / (beam.tnmu or 1.0)
         for sentence in above("the MU error", percent, criteria.max_mu_error_percent):
-            yield f"{sentence} ({beam.delivered_mu:.1f} of {beam.tnmu:.1f} MU were given)"
+            yield f"{sentence} ({beam.mu_given})"
     yield from above("the delivery time", beam.delivery_time_s, criteria.max_delivery_time_s, " s")
     yield from missed_tracking(beam.tracking, criteria)
 

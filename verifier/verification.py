@@ -11,7 +11,6 @@ from mlc_model.delivery import Delivery
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.limits import MAX_LEVELS
-from simulator.fluence import Head
 from verifier.beam_measures import report_beam
 from verifier.criteria import Criteria
 from verifier.fluence.checks import check_against_map, check_against_plan
@@ -107,7 +106,7 @@ def verify(
         from verifier.metrics.dose import judge_dose  # It needs SciPy, which is slow to import.
 
         parsed, tolerance = parse_goals(goals) if goals else {}, criteria.dose_tolerance_percent
-        dose = judge_dose(delivery.beams, case, parsed, Head.of(machine), tolerance)
+        dose = judge_dose(delivery.beams, case, parsed, machine, tolerance)
     return Report(
         tuple(beams),
         criteria,

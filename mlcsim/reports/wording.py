@@ -85,8 +85,7 @@ def _why_off_target(beam: BeamReport, which: str) -> str:
     assert key is not None
     cause = CAUSES[key]
     if key == "mu":
-        given = f"{number(beam.delivered_mu, 1)} of {number(beam.tnmu, 1)} MU were given"
-        return f"{given}{which}; {agreement(beam.planar)}; {cause.remedy}"
+        return f"{beam.mu_given}{which}; {agreement(beam.planar)}; {cause.remedy}"
     remedy = cause.remedy
     fitted = beam.method in (TRANSFER, *(each.name for each in BUILT_IN if each.direct))
     if key == "aim" and beam.planar.aim.flattened:

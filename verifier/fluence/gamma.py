@@ -54,10 +54,11 @@ class GammaTest(NamedTuple):
         return self._searched(in_doubt, 1.0, _PASSING) > 1
 
     def _searched(self, points: Bools, low_enough: float, highest: float) -> Floats:
-        gamma = np.ascontiguousarray(points * highest)
+        gamma = np.zeros(points.shape)
         if points.any():
-            wanted = np.ascontiguousarray(self.reference / self.tolerance)
-            given = np.ascontiguousarray(self.evaluated / self.tolerance)
+            gamma[points] = highest
+            wanted = np.multiply(self.reference, 1 / self.tolerance, order="C")
+            given = np.multiply(self.evaluated, 1 / self.tolerance, order="C")
             _lower_gamma(self.x, self.y, wanted, given, low_enough, gamma)
         return gamma
 
@@ -130,12 +131,13 @@ def _nearest(
     the range of their corners. In the others, the surface is a straight line along every cut in x
     or y, and a few such lines each way are measured exactly. The search ends at `enough`.
     """
-    reach = np.sqrt(square) / _PASSING
+    reach = np.sqrt(square)
     first_row, row_stop = _cells_within(y, row, reach)
     first_column, column_stop = _cells_within(x, column, reach)
     for i in range(first_row, row_stop):
         above = min(i + 1, len(y) - 1)
         y_low, y_high = y[i] - y[row], y[above] - y[row]
+        y_first, y_step = _cuts(y_low, y_high, reach)
         for j in range(first_column, column_stop):
             beside = min(j + 1, len(x) - 1)
             x_low, x_high = x[j] - x[column], x[beside] - x[column]
@@ -146,12 +148,15 @@ def _nearest(
             gaps = _gap(x_low, x_high) ** 2 + _gap(y_low, y_high) ** 2 + _gap(lowest, highest) ** 2
             if gaps >= square:
                 continue
+            x_first, x_step = _cuts(x_low, x_high, reach)
             for line in range(_LINES_IN_A_CELL + 1):
-                at_y, share = _cut(y_low, y_high, reach, line)
+                share = y_first + line * y_step
+                at_y = y_low + share * (y_high - y_low)
                 left = lower_left + share * (upper_left - lower_left)
                 right = lower_right + share * (upper_right - lower_right)
                 square = min(square, at_y**2 + _squared_distance(x_low, x_high, left, right))
-                at_x, share = _cut(x_low, x_high, reach, line)
+                share = x_first + line * x_step
+                at_x = x_low + share * (x_high - x_low)
                 lower = lower_left + share * (lower_right - lower_left)
                 upper = upper_left + share * (upper_right - upper_left)
                 square = min(square, at_x**2 + _squared_distance(y_low, y_high, lower, upper))
@@ -163,6 +168,8 @@ def _nearest(
 @kernel_step
 def _cells_within(axis: Floats, point: int, reach: float) -> tuple[int, int]:
     """Return the range of cells within reach of a point. An axis of one point has one flat cell."""
+    # A cell that only touches the rim of the search, as on square pixels, can hold nothing nearer.
+    reach *= 1 - 1e-5
     first = stop = point
     while first > 0 and axis[point] - axis[first] < reach:
         first -= 1
@@ -172,11 +179,11 @@ def _cells_within(axis: Floats, point: int, reach: float) -> tuple[int, int]:
 
 
 @kernel_step
-def _cut(low: float, high: float, reach: float, line: int) -> tuple[float, float]:
-    """Return where a line cuts the part of a cell that is in reach, and its share of the cell."""
-    start = max(low, -reach)
-    place = start + (min(high, reach) - start) * (line / _LINES_IN_A_CELL)
-    return place, (place - low) / max(high - low, 1e-12)
+def _cuts(low: float, high: float, reach: float) -> tuple[float, float]:
+    """Return the first line and the lines' spacing, as shares of a cell, over its part in reach."""
+    width = max(high - low, 1e-12)
+    start, end = max(low, -reach), min(high, reach)
+    return (start - low) / width, (end - start) / (width * _LINES_IN_A_CELL)
 
 
 @kernel_step

@@ -84,6 +84,9 @@ def _lined_up(target: FluenceMap, beam: Beam, machine: Machine | None) -> Fluenc
     if target.positioned or not beam.layers or beam.leaf_axis != "x":
         return target
     leaf_edges = leaf_edges_mm(beam, machine)
+    as_sequenced = target.lined_up(leaf_edges)
+    if _spans_the_same_rows(as_sequenced, beam):
+        return as_sequenced
     moves, grid_moves = _possible_moves(target, leaf_edges)
     maps = {
         move: replace(target, y_edges_mm=target.y_edges_mm + move, positioned=True)
@@ -113,6 +116,14 @@ def _lined_up(target: FluenceMap, beam: Beam, machine: Machine | None) -> Fluenc
     # A map that is narrower than a leaf fits in several places; take the most central.
     centring_mm = _centroid_y_mm(FluenceMap(given[0], x, y)) - _centroid_y_mm(target)
     return maps[min(tied, key=lambda move: abs(move - centring_mm))]
+
+
+def _spans_the_same_rows(target: FluenceMap, beam: Beam) -> bool:
+    """Return whether a beam's Y jaws stand at the very ends of a map's fluence."""
+    if beam.y_jaws_mm is None:
+        return False
+    *_, low_mm, high_mm = target.lit_box()
+    return bool(np.abs(beam.y_jaws_mm - (low_mm, high_mm)).max() <= _SAME_MM)
 
 
 def _centroid_y_mm(fluence: FluenceMap) -> float:

@@ -210,8 +210,7 @@ def _unfinished(tracking: Tracking, criteria: TrackingCriteria) -> Iterator[str]
         missing_mu = ordered_mu - given_mu
         allowed_mu = max(criteria.max_missing_mu_percent / 100 * ordered_mu, record.mu_resolution)
         if _exceeds(abs(missing_mu), allowed_mu):
-            in_percent = record.format == LogFormat.DYNALOG and not record.has_plan
-            unit = "%" if in_percent else " MU"
+            unit = "%" if tracking.delivery.in_percent else " MU"
             yield (
                 f"the machine gave {given_mu:.1f}{unit} of the {ordered_mu:.1f}{unit} ordered; "
                 f"the limit is {criteria.max_missing_mu_percent:g}% more or less"

@@ -63,7 +63,8 @@ def _pauses(delivery: BeamDelivery) -> Iterator[str]:
     stopped = np.flatnonzero(delivery.activity == Activity.INTERRUPTION)
     if stopped.size:
         mu, seconds = delivery.actual.mu[stopped[0]], np.diff(delivery.time_s)[stopped].sum()
-        yield f"the beam was interrupted at {mu:.1f} MU, for {seconds:.1f} s"
+        unit = "% of its dose" if delivery.in_percent else " MU"
+        yield f"the beam was interrupted at {mu:.1f}{unit}, for {seconds:.1f} s"
 
 
 def _droop(delivery: BeamDelivery, machine: Machine) -> Iterator[str]:
