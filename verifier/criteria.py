@@ -11,7 +11,7 @@ from verifier.tracking.criteria import OFF, Ceiling, TrackingCriteria
 
 Percent = Annotated[float, Field(ge=0, le=100)]
 
-_MOTION_PATCH_PERCENT, _PLAN_PATCH_PERCENT, _IDEAL_PATCH_PERCENT = 7.0, 10.0, 2.0
+_MOTION_PATCH_PERCENT, _PLAN_PATCH_PERCENT, _IDEAL_PATCH_PERCENT = 7.0, 10.0, 1.5
 _IDEAL_SHARE_OF_MEAN_LIMIT = 0.5
 
 _HIGHER_IS_LOOSER = ("gamma_percent", "gamma_distance_mm", "gamma_cutoff_percent")
@@ -47,8 +47,8 @@ class Criteria(TrackingCriteria):
         max_unexplained_percent: The mean error beyond what the head and the levels explain.
         patch_percent, max_patch_mm2: No larger patch of the delivery may fail the planar gamma
             against the plan at this percentage. None means 7, or more in proportion where
-            `gamma_percent` is raised. The depths for the plan against its map, 10 and 2, scale
-            with it.
+            `gamma_percent` is raised. The depths for the plan against its map, 10, 7 and 1.5,
+            scale with it.
         max_leaf_error_mm, max_leaf_p95_mm: The peak error of any leaf, and the 95th percentile.
         max_set_point_offset_mm: How far a log's set point for a leaf is from the plan.
         max_jaw_error_mm, max_gantry_error_deg, max_collimator_error_deg, max_couch_error_deg: The
@@ -111,7 +111,10 @@ class Criteria(TrackingCriteria):
 
     @property
     def patch_tolerance_percent(self) -> float:
-        """The depth of a patch in the delivery. By default it scales with a raised `gamma_percent`."""
+        """The depth of a patch in the delivery, or in a compensated plan.
+
+        By default it scales with a raised `gamma_percent`.
+        """
         loosening = max(1.0, self.gamma_percent / _default("gamma_percent"))
         return self.patch_percent or _MOTION_PATCH_PERCENT * loosening
 
@@ -122,7 +125,7 @@ class Criteria(TrackingCriteria):
 
     @property
     def ideal_patch_percent(self) -> float:
-        """The depth of a patch in a plan through opaque leaves: 2 by default."""
+        """The depth of a patch in a plan through opaque leaves: 1.5 by default."""
         return self.patch_tolerance_percent * _IDEAL_PATCH_PERCENT / _MOTION_PATCH_PERCENT
 
     @property

@@ -58,9 +58,18 @@ def test_the_depth_of_a_patch_through_the_head(mu, passed):
     assert (report.passed, report.on_target) == (passed, True)
 
 
-@pytest.mark.parametrize(("mu", "passed"), [(1.95, True), (2.1, False)])
+@pytest.mark.parametrize(("mu", "passed"), [(1.45, True), (1.6, False)])
 def test_the_depth_of_a_patch_through_opaque_leaves(mu, passed):
     assert replay(exactly(with_bump(STEP, mu)), LEAKY, STEP).passed == passed
+
+
+@pytest.mark.parametrize(("mu", "passed"), [(6.8, True), (7.4, False)])
+def test_the_depth_of_a_patch_in_a_compensated_plan(mu, passed):
+    machine = ideal(mlc__transmission=0.02, mlc__tongue_groove_mm=2)
+    target = FluenceMap.from_array([[100] * 12 + [50] * 4, [50] * 4 + [100] * 12] * 8)
+    bumped = with_bump(target, -mu)
+    report = replay(sequenced(bumped, machine, "sliding-window"), machine, target)
+    assert (report.passed, report.on_target) == (passed, False)
 
 
 @pytest.mark.parametrize(("mu", "passed"), [(6.8, True), (7.4, False)])

@@ -18,7 +18,9 @@ def window(machine, named=None):
     """A gap of 10 mm that crosses 100 mm, on a machine's leaves."""
     (edges,) = mlcsim.load_machine(machine).mlc.layer_edges_mm
     left = np.repeat([[-55.0], [45]], len(edges) - 1, axis=1)
-    one = beam([0, 100], left, left + 10, edges, x_jaws_mm=[[-55, 55]] * 2, y_jaws_mm=[[-40, 40]] * 2)
+    one = beam(
+        [0, 100], left, left + 10, edges, x_jaws_mm=[[-55, 55]] * 2, y_jaws_mm=[[-40, 40]] * 2
+    )
     return mlcsim.Plan((one,), machine if named is None else named)
 
 

@@ -24,7 +24,11 @@ def failures(path, plan=None, **criteria):
         ({"collimator": -1.5}, "max_collimator_error_deg", "collimator error is 1.5 deg"),
         ({"couch": 1.5}, "max_couch_error_deg", "couch error is 1.5 deg"),
         ({"x1": -1.5}, "max_jaw_error_mm", "jaw error is 1.5 mm"),
-        ({"left": one_leaf(4, when=50)}, "max_leaf_error_mm", "error of left leaf 30 (B30) is 4 mm"),
+        (
+            {"left": one_leaf(4, when=50)},
+            "max_leaf_error_mm",
+            "error of left leaf 30 (B30) is 4 mm",
+        ),
     ],
 )
 def test_each_axis_has_a_limit_that_can_be_changed(tmp_path, errors, key, words):

@@ -103,7 +103,7 @@ class Readings:
     def as_delivered(self) -> Reading:
         """The real reading, taken of the delivery. The fitted methods aim at this one."""
         sectors = self.delivered.sectors if self.target_arc else ()
-        return self._with_usual_limits("the head", self.delivered, sectors)
+        return self._through_the_head(self.delivered, sectors)
 
     @cached_property
     def real(self) -> Reading:
@@ -111,15 +111,20 @@ class Readings:
         grid, criteria = self.delivered.grid, self.delivered.criteria
         planned = grid.blur(self.plan.fluence(*grid, self.head), criteria)
         whole = self.delivered.alike(self.delivered.reference, planned)
-        return self._with_usual_limits("the head", whole, self._sectors(self.head, None))
+        return self._through_the_head(whole, self._sectors(self.head, None))
 
     @cached_property
     def compensated(self) -> Reading:
         """Each bixel's mean through leaves that leak, but have no tongue and groove."""
         head = replace(self.head, tongue_groove_mm=0.0)
-        through = "the head less its tongue and groove"
-        whole, sectors = self._bixel_means(head), self._sectors(head, self._bixels)
-        return self._with_usual_limits(through, whole, sectors)
+        criteria = self.delivered.criteria
+        return Reading(
+            "the head less its tongue and groove",
+            self._bixel_means(head),
+            self._sectors(head, self._bixels),
+            criteria.max_mean_error_percent,
+            criteria.patch_tolerance_percent,
+        )
 
     @cached_property
     def ideal(self) -> Reading:
@@ -215,12 +220,12 @@ class Readings:
         planned = Source(self.plan, head)
         return sectors_against(planned, self.target_arc, self.delivered.criteria, bixels)
 
-    def _with_usual_limits(
-        self, through: str, whole: PlanarComparison, sectors: tuple[PlanarComparison, ...]
+    def _through_the_head(
+        self, whole: PlanarComparison, sectors: tuple[PlanarComparison, ...]
     ) -> Reading:
         criteria = self.delivered.criteria
         return Reading(
-            through, whole, sectors, criteria.max_mean_error_percent, criteria.plan_patch_percent
+            "the head", whole, sectors, criteria.max_mean_error_percent, criteria.plan_patch_percent
         )
 
 
