@@ -174,6 +174,21 @@ def test_leaves_join_a_plan_of_jaws_alone_only_if_they_came_into_the_field(tmp_p
         assert len(delivered_plan(match_log(log, plan)).beams[0].layers) == layers
 
 
+def test_jaws_that_only_the_log_or_only_the_plan_has(tmp_path):
+    jitter = {"x1": 0.01 * (np.arange(11) % 3), "left": 0.3 * (np.arange(11) % 2)}
+    with_jaws, without = (
+        read_log(trajectory_log(tmp_path / "x.bin", sweep(11)["mu"], -9, 9, errors=jitter, **more))
+        for more in ({}, {"jaws": None})
+    )
+    plan = plan_of([0, 20], -9, 9, x_jaws_mm=None, y_jaws_mm=None)
+    (beam,) = delivered_plan(match_log(with_jaws, plan)).beams
+    assert not beam.is_dynamic
+    assert beam.x_jaws_mm[0] == pytest.approx([-40, 40], abs=0.02)
+    tracking = [[-12, 12], [-15, 18]]
+    (beam,) = delivered_plan(match_log(without, plan_of([0, 20], -9, 9, x_jaws_mm=tracking))).beams
+    assert beam.x_jaws_mm.tolist() == tracking
+
+
 def logged_part(folder, samples, **more):
     given = {key: values[samples] for key, values in sweep().items()}
     path = trajectory_log(folder / f"{samples.start}.bin", **given, sub_beams=[(0, 20)], **more)

@@ -7,8 +7,9 @@ import numpy as np
 
 from mlc_model.angles import whole_turns_deg
 from mlc_model.arrays import Bools, Floats, runs
-from mlc_model.axes import ANGLE_SOURCES, Axis
+from mlc_model.axes import ANGLE_SOURCES, Axis, AxisLayout
 from mlc_model.delivery import BeamDelivery
+from mlc_model.limits import MAX_POSITION_MM
 from mlc_model.openings import pair_openings
 from mlc_model.plan import STILL_MM, Beam
 from verifier.logs.delivered.dose_path import DosePath
@@ -37,19 +38,21 @@ class DeliveredBeam(NamedTuple):
     Attributes:
         beam: The result.
         planned: The plan at the same control points, with the same devices.
-        actual: The delivery, sample by sample, with those devices too.
+        path: The delivery, with those devices too.
+        unrecorded: The axes that the delivery does not record.
         errors: For each interval, the squared error of the axes, summed over them and the MU.
     """
 
     beam: Beam
     planned: Beam
-    actual: Beam
+    path: DosePath
+    unrecorded: Bools
     errors: Floats
 
 
 def on_planned_points(delivery: BeamDelivery) -> DeliveredBeam:
     """Return a beam that gave dose, on those of its plan's control points that it reached."""
-    planned, actual = _with_same_devices(_part_delivered(delivery), delivery)
+    planned, actual = _with_same_devices(_part_delivered(delivery), delivery.actual)
     path = DosePath.of(actual)
     top_mu_s = float((np.diff(actual.mu) / np.diff(delivery.time_s).clip(1e-6)).max())
     reach_mu = _REACH_S * top_mu_s + _REACH_SHARE * planned.total_mu
@@ -58,7 +61,7 @@ def on_planned_points(delivery: BeamDelivery) -> DeliveredBeam:
         # The last segment may have run on into the MU of one that never began.
         last = int(np.searchsorted(point_mu, path.total_mu))
         planned, point_mu = planned.between(0, last), point_mu[: last + 1]
-    return _fitted(planned, actual, path, point_mu)
+    return _fitted(planned, path, _unrecorded(delivery, planned.layout), point_mu)
 
 
 def with_more_points(delivered: DeliveredBeam, most_points: int) -> DeliveredBeam | None:
@@ -80,8 +83,8 @@ def with_more_points(delivered: DeliveredBeam, most_points: int) -> DeliveredBea
         return None
     points = np.arange(len(point_mu))
     places = np.sort(np.append(points, np.repeat(halved + 0.5, copies[halved])))
-    path = DosePath.of(delivered.actual)
-    return _fitted(planned.at(places), delivered.actual, path, np.interp(places, points, point_mu))
+    point_mu = np.interp(places, points, point_mu)
+    return _fitted(planned.at(places), delivered.path, delivered.unrecorded, point_mu)
 
 
 def start_mu(delivery: BeamDelivery) -> float:
@@ -109,27 +112,31 @@ def _part_delivered(delivery: BeamDelivery) -> Beam:
     return replace(planned.between(first, last), time_s=None, recipe=None)
 
 
-def _with_same_devices(planned: Beam, delivery: BeamDelivery) -> tuple[Beam, Beam]:
+def _with_same_devices(planned: Beam, actual: Beam) -> tuple[Beam, Beam]:
     """Return the plan and the delivery with the same axes, and with angles in the same turn.
 
-    What the log does not record is taken as planned. A device that the plan lacks is added if the
-    log has it; leaves only if they came into the field.
+    A device that the plan lacks is added if the log has it; leaves only if they came into the field.
     """
-    actual, record = delivery.actual, delivery.record
     if not planned.layers and not _leaves_in_field(actual):
         actual = replace(actual, layers=())
     planned, actual = _filled_in(planned, actual), _filled_in(actual, planned)
-    if record and not record.has_couch:
-        in_plan_mu = actual.mu * planned.total_mu / actual.total_mu
-        couch_deg = np.interp(in_plan_mu, planned.mu, planned.angle_deg(Axis.COUCH))
-        actual = replace(actual, couch_path_deg=couch_deg)
-
     axes = actual.all_axes()
     on, planned_on = np.argmax(actual.beam_on), np.argmax(planned.beam_on)
     for axis in ANGLE_SOURCES:
-        apart_deg = planned.angle_deg(axis)[planned_on] - actual.angle_deg(axis)[on]
-        axes[:, actual.layout.column(axis)] += whole_turns_deg(apart_deg)
+        off_deg = planned.angle_deg(axis)[planned_on] - actual.angle_deg(axis)[on]
+        axes[:, actual.layout.column(axis)] += whole_turns_deg(off_deg)
     return planned, actual.with_axes(actual.mu, axes)
+
+
+def _unrecorded(delivery: BeamDelivery, layout: AxisLayout) -> Bools:
+    """Return the axes of which a log says nothing, and which therefore stay as planned."""
+    actual, record = delivery.actual, delivery.record
+    unrecorded = np.zeros(layout.count, bool)
+    unrecorded[layout.jaws] = (
+        np.abs(actual.axes(slice(1))[0, actual.layout.jaws]) >= MAX_POSITION_MM
+    )
+    unrecorded[layout.column(Axis.COUCH)] = record is not None and not record.has_couch
+    return unrecorded
 
 
 def _leaves_in_field(actual: Beam) -> bool:
@@ -145,18 +152,18 @@ def _leaves_in_field(actual: Beam) -> bool:
 
 
 def _filled_in(beam: Beam, other: Beam) -> Beam:
-    """Return a beam with the devices that only the other has, as they stand at each share of the MU."""
+    """Return a beam with the devices that only the other has, standing still as at half its MU."""
     lacking = [name for name in ("x_jaws_mm", "y_jaws_mm") if getattr(beam, name) is None]
     lacking = [name for name in lacking if getattr(other, name) is not None]
     if other.layers and not beam.layers:
         lacking.append("layers")
     if not lacking:
         return beam
-    there = other.at(other.places_at_mu(beam.mu * other.total_mu / beam.total_mu))
+    there = other.at(other.places_at_mu(np.full(len(beam.mu), other.total_mu / 2)))
     return replace(beam, **{name: getattr(there, name) for name in lacking})
 
 
-def _fitted(planned: Beam, actual: Beam, path: DosePath, point_mu: Floats) -> DeliveredBeam:
+def _fitted(planned: Beam, path: DosePath, unrecorded: Bools, point_mu: Floats) -> DeliveredBeam:
     plan_axes = planned.all_axes()
     fit = fit_near(path, point_mu, counted=np.ptp(plan_axes, axis=0) > STILL_MM)
     axes = fit.axes.copy()
@@ -172,9 +179,10 @@ def _fitted(planned: Beam, actual: Beam, path: DosePath, point_mu: Floats) -> De
         column = planned.layout.column(axis)
         reached_deg = np.append(path.start[:, column], path.end[:, column])
         _turn_as_planned(axes[:, column], plan_axes[:, column], reached_deg, fit.mu)
-    beam = replace(planned.with_axes(fit.mu, axes), dose_rates_mu_min=planned.dose_rates_mu_min)
     errors = fit._replace(axes=axes).squared_errors[:, : planned.layout.gantry].sum(axis=1)
-    return DeliveredBeam(beam, planned, actual, errors)
+    axes[:, unrecorded] = plan_axes[:, unrecorded]
+    beam = replace(planned.with_axes(fit.mu, axes), dose_rates_mu_min=planned.dose_rates_mu_min)
+    return DeliveredBeam(beam, planned, path, unrecorded, errors)
 
 
 def _held_still(planned: Beam, first: int, last: int) -> Bools:
