@@ -14,6 +14,7 @@ from mlcsim.reports.packing import pack, packed_bytes
 from verifier.metrics.delivery import LeafErrors
 from verifier.metrics.plan import segments
 from verifier.report import BeamReport
+from verifier.tracking.criteria import applied_limits
 
 # Positions are rounded to these many mm, and angles to these many degrees.
 _SET_POINT_STEP = 0.01
@@ -73,7 +74,7 @@ def simulated_rate_data(delivery: BeamDelivery) -> dict[str, Any]:
 
 def _leaf_limit_mm(beam: BeamReport) -> float | None:
     """Return the error at which a leaf fails the verdict or, in a simulation, holds the beam."""
-    limit_mm = beam.planar.criteria.max_leaf_error_mm or np.inf
+    limit_mm = applied_limits(beam.tracking, beam.planar.criteria).get("max_leaf_error_mm", np.inf)
     if beam.delivery.record is None and beam.machine:
         limit_mm = min(limit_mm, beam.machine.controller.tolerance_mm)
     return limit_mm if limit_mm < np.inf else None
