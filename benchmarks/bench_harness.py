@@ -28,14 +28,14 @@ def check() -> Iterator[Figure]:
 
 def study() -> Iterator[Figure]:
     """15 x 15 maps of 5 mm bixels, `kalinowski`, on a TrueBeam."""
-    (_, small_mib), (two_s, large_mib), (one_s, _) = (
+    (two_s, small_mib), (large_s, large_mib), (one_s, _) = (
         command({"s.toml": STUDY.format(runs)}, "study", "s.toml", "--workers", str(workers))
-        for runs, workers in ((1000, 2), (10_000, 2), (10_000, 1))
+        for runs, workers in ((1000, 2), (10_000, 2), (1000, 1))
     )
-    yield Figure("Study of 10,000 runs on two cores", 10_000 / two_s, "runs/s", at_least=50)
-    yield Figure("Its speed-up over one core", one_s / two_s, "x", at_least=1.7)
+    yield Figure("Study of 10,000 runs on two cores", 10_000 / large_s, "runs/s", at_least=100)
+    yield Figure("The speed-up of 1,000 runs over one core", one_s / two_s, "x", at_least=1.7)
     yield Figure(
-        f"Its peak memory, {large_mib:.0f} MiB, over that of 1,000 runs",
+        f"The peak memory of 10,000 runs, {large_mib:.0f} MiB, over that of 1,000 runs",
         large_mib / small_mib,
         "x",
         1.1,

@@ -48,15 +48,21 @@ def opening() -> Iterator[Figure]:
 
         def open_summary() -> None:
             page.goto(path.as_uri())
-            page.evaluate(painted)
-
-        def choose_beam() -> None:
-            page.evaluate("document.querySelector('tr[data-beam] a').click()")
             page.wait_for_selector(".drawn")
             page.evaluate(painted)
 
-        yield Figure("Open that report in Chromium", timed(open_summary)[1], "s", at_most=1)
-        yield Figure("Draw one of its beams", timed(choose_beam)[1], "s")
+        def choose_beam() -> None:
+            page.evaluate("document.querySelector('tr[data-beam]:not(.chosen) a').click()")
+            page.wait_for_selector(".chosen.drawn")
+            page.evaluate(painted)
+
+        yield Figure(
+            "Open that report in Chromium, with its worst beam",
+            timed(open_summary)[1],
+            "s",
+            at_most=1,
+        )
+        yield Figure("Draw another of its beams", timed(choose_beam)[1], "s")
 
 
 def ten_minutes() -> Iterator[Figure]:

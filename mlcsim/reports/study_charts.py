@@ -68,10 +68,8 @@ def _lines(summary: Summary, factor: Factor, metrics: list[Metric]) -> tuple[int
     for other in summary.factors:
         fits = other.name != factor.name and len(other.levels) <= len(_COLOURS)
         if fits and set(metrics) & set(summary.moved_by(other)):
-            texts = map(other.text, range(len(other.levels)))
-            if other.is_numeric:
-                return summary.axis_of(other), [f"{other.noun} {other.with_unit(t)}" for t in texts]
-            return summary.axis_of(other), [f"{other.noun} {text}" for text in texts]
+            name = other.phrase if other.is_numeric or "." in other.name else other.text
+            return summary.axis_of(other), [name(level) for level in range(len(other.levels))]
     if 1 < summary.grid.shape[0] <= len(_COLOURS):
         return 0, summary.grid.input_names
     return None, []

@@ -81,7 +81,7 @@ def _of_numbers(summary: Summary, factor: Factor) -> str:
 def _of_side(side: list[Contrast], is_first: bool) -> list[str]:
     """Describe the contrasts on one side of the baseline, which are in order away from it."""
     summary, factor = side[0].summary, side[0].factor
-    levels = [factor.baseline, *(contrast.after for contrast in side)]
+    levels = [contrast.after for contrast in side]
 
     def idle_clause(contrasts: list[Contrast]) -> str:
         span = f"{factor.text(contrasts[0].before)} to {factor.text(contrasts[-1].after)}"
@@ -91,18 +91,22 @@ def _of_side(side: list[Contrast], is_first: bool) -> list[str]:
     if len(idle_start) == len(side):
         return [idle_clause(side)]
 
-    # The levels at the far end that give the same results count as the nearest of them.
-    idle_end: list[Contrast] = []
-    for start in range(len(idle_start) + 1, len(side)):
-        onwards = [Contrast(summary, factor, levels[start], far) for far in levels[start + 1 :]]
-        if not any(contrast.matters for contrast in reversed(onwards)):
-            idle_end = onwards
-            break
+    idle_end = _plateau(summary, factor, levels[len(idle_start) :])
     nearer = side[: len(side) - len(idle_end)]
     strongest = max(reversed(nearer), key=lambda contrast: contrast.strength)
     clauses = [f"{_subject(strongest, is_first)} {strongest.effects()}"]
     is_comparable = (idle for idle in (idle_start, idle_end) if any(c.is_comparable for c in idle))
     return clauses + [idle_clause(idle) for idle in is_comparable]
+
+
+def _plateau(summary: Summary, factor: Factor, levels: list[int]) -> list[Contrast]:
+    """Return the contrasts from the first level after which nothing changes to each later one."""
+    for place, level in enumerate(levels[:-1]):
+        if not Contrast(summary, factor, level, levels[-1]).matters:
+            onwards = [Contrast(summary, factor, level, far) for far in levels[place + 1 :]]
+            if not any(contrast.matters for contrast in onwards):
+                return onwards
+    return []
 
 
 def _subject(contrast: Contrast, is_first: bool) -> str:
@@ -117,7 +121,7 @@ def _no_difference(contrasts: list[Contrast]) -> str:
     """Return the object of "makes", with the reason if it is the same for all the contrasts."""
     compared = [contrast for contrast in contrasts if contrast.is_comparable]
     if not compared:
-        return "no run possible that could be compared"
+        return "no difference that could be measured"
     is_nil = all(contrast.is_nil for contrast in compared)
     words = "no difference" if is_nil else "almost no difference"
     why, *other_reasons = {reason(contrast) for contrast in compared}

@@ -9,7 +9,7 @@ from mlcsim.reports.wording import number
 from mlcsim.study.factors import Factor, Quantity
 from mlcsim.study.metrics import GAMMA, MU, TIME, Metric
 from mlcsim.study.prose import amount, listed
-from mlcsim.study.summary import Summary, change, known
+from mlcsim.study.summary import Summary, change
 
 _MOST_NAMED = 3
 _RANGES = {TIME: "takes {}", MU: "needs {}", GAMMA: "has a planar gamma of {}"}
@@ -117,7 +117,7 @@ def _range(metric: Metric, names: list[str], values: Floats) -> str:
     means = common.mean(axis=1)
     least, most = means.argmin(), means.argmax()
     texts = [amount(number(means[k], 1), metric.unit) for k in (least, most)]
-    if not (known(change(metric, means[[least]], means[[most]])) >= metric.noticeable).any():
+    if not abs(change(metric, means[most], means[least])) >= metric.noticeable:
         return _RANGES[metric].format(texts[0] if texts[0] == texts[1] else f"about {texts[0]}")
     ends = [f"{text} ({names[rows[k]]})" for text, k in zip(texts, (least, most), strict=True)]
     return _RANGES[metric].format(f"{ends[0]} to {ends[1]}")

@@ -40,7 +40,7 @@ class RandomMap(NamedTuple):
     number: int
 
     def made(self) -> FluenceMap:
-        """Return the map, which hangs only on the set's settings and its own number."""
+        """Return the map, which depends only on the set's settings and its own number."""
         random, among = np.random.default_rng([self.among.seed, self.number]), self.among
         return FluenceMap.from_array(
             random.integers(0, among.levels + 1, (among.rows, among.columns)), among.bixel_mm

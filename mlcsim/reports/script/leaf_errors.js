@@ -8,7 +8,7 @@ import { addKey, addLegend, Plot } from "./plot.js";
 const LEAST_ERROR_SHOWN_MM = 0.005;
 const BAR_WIDTH = 0.4;
 
-/** Draws a chart for each layer, unless the leaves were always where they should be. */
+/** Draws a chart for each layer, unless no leaf has an error that would show. */
 export function drawLeafErrors(root, motion, choosePair) {
   const largest = greatest(motion.largestErrors);
   if (largest < LEAST_ERROR_SHOWN_MM) {
