@@ -24,6 +24,7 @@ from mlc_io.plans.dicom_file import (
 )
 from mlc_model.arrays import Bools
 from mlc_model.errors import InputError, located
+from mlc_model.limits import MAX_MAP_MU
 from mlc_model.portal_image import PortalImage
 
 _MU_PER_CU = 100.0
@@ -118,6 +119,10 @@ def _image(dataset: Dataset) -> PortalImage:
         in_cu = slope * stored + (number(dataset, "RescaleIntercept") or 0.0)
         # The inverse square law takes the panel's reading to the isocentre.
         values = _MU_PER_CU * places.magnification**2 * in_cu
+        if np.abs(values).max() > MAX_MAP_MU:
+            raise InputError(
+                "the image cannot be scaled: its RescaleSlope or RescaleIntercept is absurd"
+            )
     elif code(dataset, "PixelIntensityRelationship") == "LOG":
         raise InputError(f"the image cannot be scaled: its counts are logarithmic; {_WANTED}")
     else:

@@ -103,7 +103,7 @@ def image(
 
     predicted_from = "the plan"
     if log or fault:
-        predicted_from = "the log" if log else f"a simulation with {' and '.join(fault or [])}"
+        predicted_from = "the log" if log else f"a simulation ({'; '.join(fault or [])})"
     unimaged = sorted(set(wanted) - {each.beam.number for each in images})
     if report:
         from mlcsim.reports.portal import write_image_report

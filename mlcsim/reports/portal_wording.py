@@ -18,8 +18,8 @@ def headline(
     elif failed:
         subject = f"{failed} of {count} images {'differs' if failed == 1 else 'differ'} from"
     else:
-        subject = f"all {count} images agree with"
-    parts = [f"{subject} {predicted_from} on {results[0].machine.name}"]
+        subject = "both images agree with" if count == 2 else f"all {count} images agree with"
+    parts = [f"{subject} {predicted_from}, with the profile {results[0].machine.name}"]
     parts += dict.fromkeys(caveat for result in results for caveat in result.caveats)
     if unimaged:
         parts.append(f"no image of beam {', '.join(map(str, unimaged))}")

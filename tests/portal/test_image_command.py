@@ -70,7 +70,7 @@ def test_images_that_name_nothing_are_recognised_by_their_picture(cli, write_ima
     write_image("day/b.dcm", 1, **bare)
     ran = cli(*IMAGE, "day")
     assert ran.status == 0
-    assert "all 2 images agree with the plan" in ran.out
+    assert "both images agree with the plan" in ran.out
     assert "by shape only; no image of beam 2" in ran.out.splitlines()[0]
     assert "a.dcm, beam 3" in ran.out and "b.dcm, beam 1" in ran.out
 

@@ -163,6 +163,7 @@ def test_dead_pixels_are_mended_and_counted(tmp_path):
         ({"RTImageSID": None, "XRayImageReceptorTranslation": None}, "no distance from the source"),
         ({"RTImageSID": 150}, "RTImageSID is 150"),
         ({"RescaleSlope": None}, "no RescaleSlope"),
+        ({"RescaleSlope": 1e200}, "is absurd"),
         ({"RescaleType": None, "PixelIntensityRelationship": "LOG"}, "logarithmic"),
         ({"RTImagePosition": [1, 2, 3]}, "should hold 2 numbers"),
         ({"RTImagePosition": [2000, 0]}, "from the beam's axis"),
