@@ -64,16 +64,18 @@ def lopsided(**fields):
 def exposure(beam, gap_mm=1.2, transmission=0.012):
     """Return the MU on `CENTRES` in the collimator's axes, as `TRUE_PANEL` sees a beam of two points."""
     (layer,) = beam.layers
+    # Each different motion of a pair is followed once, in 200 steps.
+    tips = np.vstack((layer.left_mm, layer.right_mm))
+    motions, motion_of_pair = np.unique(tips, axis=1, return_inverse=True)
     moments = (np.arange(200)[:, None, None] + 0.5) / 200
     left, right = (
-        tips[0][:, None] + moments * (tips[1] - tips[0])[:, None]
-        for tips in (layer.left_mm, layer.right_mm)
+        first[:, None] + moments * (last - first)[:, None]
+        for first, last in (motions[:2], motions[2:])
     )
     lit_from = np.maximum(left - gap_mm / 2, CENTRES - PIXEL_MM / 2)
     lit_to = np.minimum(right + gap_mm / 2, CENTRES + PIXEL_MM / 2)
-    share = ((lit_to - lit_from).clip(0) / PIXEL_MM).mean(axis=0)[
-        np.searchsorted(EDGES, CENTRES) - 1
-    ]
+    open_share = ((lit_to - lit_from).clip(0) / PIXEL_MM).mean(axis=0)
+    share = open_share[motion_of_pair.ravel()[np.searchsorted(EDGES, CENTRES) - 1]]
     in_x, in_y = (
         (jaws[0, 0] < CENTRES) & (jaws[0, 1] > CENTRES) for jaws in (beam.x_jaws_mm, beam.y_jaws_mm)
     )

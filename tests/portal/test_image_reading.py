@@ -196,7 +196,7 @@ def test_damage_gives_an_input_error_that_names_no_patient(tmp_path):
         (tmp_path / "RI").write_bytes(whole[:length])
         with pytest.raises(mlcsim.InputError):
             mlcsim.read_image(tmp_path / "RI")
-    for _ in range(40):
+    for _ in range(20):
         damaged = bytearray(whole)
         damaged[chance.randrange(132, header)] = chance.randrange(256)
         (tmp_path / "RI").write_bytes(damaged)

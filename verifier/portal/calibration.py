@@ -12,7 +12,6 @@ from machine_profiles.machine import Machine
 from machine_profiles.panel import FURTHEST_AXIS_MM, OFF_AXIS_STEP_MM, Panel
 from mlc_model.arrays import Bools, Floats, centres
 from mlc_model.errors import InputError, located
-from mlc_model.leaf_physics import LeafPhysics
 from mlc_model.plan import Beam
 from mlc_model.portal_image import PortalImage, rotation
 from simulator.fluence import Aperture, pixel_grid
@@ -20,7 +19,7 @@ from verifier.portal.comparison import compare_image
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import Overlay, overlay
 from verifier.portal.panel_fit import Samples, fit_panel, leaf_keys_at_a_bound
-from verifier.portal.prediction import ImagePredictor, with_leaves
+from verifier.portal.prediction import NO_LEAVES, ImagePredictor, with_leaves
 from verifier.portal.recorded import imaged_beam, other_collimator
 from verifier.portal.result import ImageComparison
 
@@ -31,7 +30,7 @@ CAUTION = (
 
 _JAW_MARGIN_MM = 4.0
 """So much is left out on either side of a jaw, whose position is known only to about 1 mm."""
-_MOST_PIXELS_AT_FULL_DETAIL = 20_000
+_MOST_PIXELS_AT_FULL_DETAIL = 10_000
 _SHAPE_PIXEL_MM = 5.0
 _LEAST_OPEN_MM2 = 50.0**2
 _LEAST_SHUT_SHARE = 0.1
@@ -181,10 +180,10 @@ class _FieldShape(NamedTuple):
 
 
 def _field_shape(beam: Beam) -> _FieldShape:
-    aperture, no_leaves = Aperture(beam), LeafPhysics(transmission=1.0)
-    x_edges, y_edges = pixel_grid(aperture.box(no_leaves), _SHAPE_PIXEL_MM)
+    aperture = Aperture(beam)
+    x_edges, y_edges = pixel_grid(aperture.box(NO_LEAVES), _SHAPE_PIXEL_MM)
     fluence = aperture.fluence(x_edges, y_edges)
-    between_jaws = aperture.fluence(x_edges, y_edges, no_leaves)
+    between_jaws = aperture.fluence(x_edges, y_edges, NO_LEAVES)
     always_open = np.isclose(fluence, beam.total_mu, rtol=1e-3)
     radius_mm = np.hypot(centres(x_edges), centres(y_edges)[:, None])
     is_open_field = always_open.sum() * _SHAPE_PIXEL_MM**2 >= _LEAST_OPEN_MM2

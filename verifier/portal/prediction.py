@@ -16,9 +16,11 @@ from mlc_model.plan import Beam
 from mlc_model.portal_image import rotation
 from simulator.fluence import Aperture, pixel_grid
 
-SOFT_TIP_MM = 4.0
-"""The depth of a leaf's tip through which `Panel.tip_share` passes."""
+NO_LEAVES = LeafPhysics(transmission=1.0)
+"""Leaves that stop nothing, so that the jaws alone shape the field."""
 
+_SOFT_TIP_MM = 4.0
+"""The depth of a leaf's tip through which `Panel.tip_share` passes."""
 _FLUENCE_PIXEL_MM = 0.5
 _TILT_ARM_MM = 100.0
 _REFERENCE_HALF_MM = 50.0
@@ -26,7 +28,7 @@ _REFERENCE_HALF_MM = 50.0
 _WIDE_SIGMA_MM = 4.0
 """A Gaussian wider than this is applied to blocks of pixels, which is quicker and as good."""
 _BLOCK_PIXELS = 4
-_ALL_PASSES = LeafPhysics(transmission=1.0)
+_BLURS_KEPT = 12
 _GAP_BELOW_CHAMBER_MM = 0.5
 _TRANSMISSION_OF_CHAMBER = 0.8
 """How a typical panel sees the leaves, against the values measured in water."""
@@ -73,21 +75,31 @@ class ImagePredictor:
     """
 
     def __init__(self, beam: Beam, tongue_groove_mm: float, x_mm: Floats, y_mm: Floats) -> None:
-        self._beam, self._aperture = beam, Aperture(beam)
-        self._tongue_groove_mm, self._x_mm, self._y_mm = tongue_groove_mm, x_mm, y_mm
         self._radius_mm = np.hypot(x_mm, y_mm[:, None])
         # The tilt is the panel's, and does not turn with the collimator.
         per_x, per_y = rotation(beam.collimator_deg)[1]
         self._towards_gantry_mm = per_x * x_mm + per_y * y_mm[:, None]
-        # The grid is laid out in whole blocks, and then divided.
-        blocks = pixel_grid(self._aperture.box(_ALL_PASSES), _BLOCK_PIXELS * _FLUENCE_PIXEL_MM)
-        self._x_edges, self._y_edges = (
-            np.linspace(edges[0], edges[-1], _BLOCK_PIXELS * (len(edges) - 1) + 1)
-            for edges in blocks
-        )
-        self._between_jaws = self._through(_ALL_PASSES)
-        self._fluence = lru_cache(maxsize=2)(self._new_fluence)
-        self._blurred = lru_cache(maxsize=12)(self._newly_blurred)
+
+        grid = _FluenceGrid(beam, tongue_groove_mm)
+        fluences = lru_cache(maxsize=2)(grid.fluences)
+
+        @lru_cache(maxsize=_BLURS_KEPT)
+        def weights(x_sigma_mm: float, y_sigma_mm: float, step: int) -> tuple[Floats, Floats]:
+            return (
+                _gaussian_weights(x_mm, grid.x_edges_mm[::step], x_sigma_mm),
+                _gaussian_weights(y_mm, grid.y_edges_mm[::step], y_sigma_mm),
+            )
+
+        @lru_cache(maxsize=_BLURS_KEPT)
+        def blurred(leaves: _Leaves, x_sigma_mm: float, y_sigma_mm: float) -> Floats:
+            """Convolve by a product of matrices, which needs no margin however wide the Gaussian is."""
+            pixels, blocks = fluences(leaves)
+            is_wide = min(x_sigma_mm, y_sigma_mm) > _WIDE_SIGMA_MM
+            fluence, step = (blocks, _BLOCK_PIXELS) if is_wide else (pixels, 1)
+            over_x, over_y = weights(x_sigma_mm, y_sigma_mm, step)
+            return np.linalg.multi_dot([over_y, fluence, over_x.T])
+
+        self._blurred = blurred
 
     def image(self, panel: Panel) -> Floats:
         """Return the image as `[y, x]`. The panel must state its gap and its transmission."""
@@ -110,18 +122,29 @@ class ImagePredictor:
         tilted = 1 + panel.tilt * self._towards_gantry_mm / _TILT_ARM_MM
         return panel.gain / in_reference_field * off_axis * tilted * spread
 
-    def _through(self, physics: LeafPhysics) -> Floats:
-        return self._aperture.fluence(self._x_edges, self._y_edges, physics)
 
-    def _new_fluence(self, leaves: _Leaves) -> tuple[Floats, Floats]:
+class _FluenceGrid:
+    """A beam's fluence between its jaws, through the leaves as a panel sees them."""
+
+    def __init__(self, beam: Beam, tongue_groove_mm: float) -> None:
+        self._beam, self._aperture, self._tongue_groove_mm = beam, Aperture(beam), tongue_groove_mm
+        # The grid is laid out in whole blocks, and then divided.
+        blocks = pixel_grid(self._aperture.box(NO_LEAVES), _BLOCK_PIXELS * _FLUENCE_PIXEL_MM)
+        self.x_edges_mm, self.y_edges_mm = (
+            np.linspace(edges[0], edges[-1], _BLOCK_PIXELS * (len(edges) - 1) + 1)
+            for edges in blocks
+        )
+        self._between_jaws = self._through(NO_LEAVES)
+
+    def fluences(self, leaves: _Leaves) -> tuple[Floats, Floats]:
         """Return the fluence in pixels, and in blocks of them."""
         fluence = self._between_jaws
         if self._beam.layers:
             # A soft tip is a mix of two sharp ones, whose mean gap is the dosimetric gap.
-            inner_mm = leaves.dosimetric_gap_mm / 2 - leaves.tip_share * SOFT_TIP_MM
+            inner_mm = leaves.dosimetric_gap_mm / 2 - leaves.tip_share * _SOFT_TIP_MM
             inner, outer = (
                 self._through(LeafPhysics(leaves.transmission, offset_mm, self._tongue_groove_mm))
-                for offset_mm in (inner_mm, inner_mm + SOFT_TIP_MM)
+                for offset_mm in (inner_mm, inner_mm + _SOFT_TIP_MM)
             )
             fluence = inner + leaves.tip_share * (outer - inner)
         if len(self._beam.layers) == 1:
@@ -131,10 +154,13 @@ class ImagePredictor:
         in_rows = fluence.reshape(rows, _BLOCK_PIXELS, -1).mean(axis=1)
         return fluence, in_rows.reshape(rows, columns, _BLOCK_PIXELS).mean(axis=2)
 
+    def _through(self, physics: LeafPhysics) -> Floats:
+        return self._aperture.fluence(self.x_edges_mm, self.y_edges_mm, physics)
+
     def _edge_pattern(self) -> Floats:
         """Return the leaf edges in each mm across the leaves, less their mean over each leaf."""
         along_x = self._beam.leaf_axis == "x"
-        across_mm = centres(self._y_edges if along_x else self._x_edges)
+        across_mm = centres(self.y_edges_mm if along_x else self.x_edges_mm)
         edges_mm = self._beam.layers[0].edges_mm
         # Each edge is shared between the two nearest pixels.
         nearness = 1 - np.abs(across_mm[:, None] - edges_mm[1:-1]) / _FLUENCE_PIXEL_MM
@@ -144,21 +170,9 @@ class ImagePredictor:
         pattern = lines - per_leaf[np.searchsorted(edges_mm, across_mm)]
         return pattern[:, None] if along_x else pattern
 
-    def _newly_blurred(self, leaves: _Leaves, x_sigma_mm: float, y_sigma_mm: float) -> Floats:
-        """Return the fluence convolved with a Gaussian, as a product of three matrices.
-
-        This needs no margin around the field, however wide the Gaussian is.
-        """
-        pixels, blocks = self._fluence(leaves)
-        is_wide = min(x_sigma_mm, y_sigma_mm) > _WIDE_SIGMA_MM
-        fluence, step = (blocks, _BLOCK_PIXELS) if is_wide else (pixels, 1)
-        over_y = _gaussian_weights(self._y_mm, self._y_edges[::step], y_sigma_mm)
-        over_x = _gaussian_weights(self._x_mm, self._x_edges[::step], x_sigma_mm)
-        return np.linalg.multi_dot([over_y, fluence, over_x.T])
-
 
 def _gaussian_weights(points_mm: Floats, edges_mm: Floats, sigma_mm: float) -> Floats:
     """Return, as `[point, cell]`, the part of a Gaussian around each point that lies in each cell."""
     weights = np.diff(ndtr((edges_mm - points_mm[:, None]) / sigma_mm), axis=1)
-    # Numbers close to underflow would slow the product a hundredfold.
+    # Numbers close to underflow are slow to multiply.
     return np.where(weights > 1e-12, weights, 0.0)
