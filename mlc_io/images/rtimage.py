@@ -24,7 +24,7 @@ from mlc_io.plans.dicom_file import (
 )
 from mlc_model.arrays import Bools
 from mlc_model.errors import InputError, located
-from mlc_model.limits import MAX_MAP_MU
+from mlc_model.limits import MAX_MAP_MU, MAX_POSITION_MM
 from mlc_model.portal_image import PortalImage
 
 _MU_PER_CU = 100.0
@@ -174,7 +174,10 @@ def _jaws(exposure: Dataset, axis: str) -> Jaws:
             positions = numbers(device, "LeafJawPositions")
             if positions is None:
                 continue
-            if len(positions) != 2 or positions[0] >= positions[1]:
+            if (
+                len(positions) != 2
+                or not -MAX_POSITION_MM < positions[0] < positions[1] < MAX_POSITION_MM
+            ):
                 raise InputError(
                     f"the image's {axis} jaws are not two positions with a gap between"
                 )

@@ -74,14 +74,14 @@ def image(
     with located("--criterion"):
         criteria = ImageCriteria.parse(flags.assignments(criterion))
     faults = _faults(fault or [])
-    # All beams are read, so that an image of one that is not asked for is known as such.
     given_mu = plan_flags.given_mu(mu)
+    # All beams are read, so that an image of one that is not asked for is known as such.
     plan = mlcsim.read_plan(plan_file, None, fraction_group, mu=given_mu, as_segments=as_segments)
     logs = {file: mlcsim.read_log(file) for file in log or []}
     logged_in = next(map(format_of, logs.values()), None)
     changes = flags.assignments(overrides)
     plan, linac = machine_for_replay(plan, machine, changes, logged_in)
-    _refuse_idle_overrides(changes, linac)
+    _refuse_idle_overrides(changes, plan, linac)
     wanted = _wanted_beams(plan, beam)
     logged = _logged_beams(logs, plan, linac)
     images, skipped = matched_images(paths, [plan], linac, beam)
@@ -168,10 +168,13 @@ def _logged_beams(
     return logged
 
 
-def _refuse_idle_overrides(changes: dict[str, Any], machine: "Machine") -> None:
+def _refuse_idle_overrides(changes: dict[str, Any], plan: "Plan", machine: "Machine") -> None:
     """Refuse a --set of the leaves' gap or transmission where the panel's own value is used instead."""
+    from verifier.portal.prediction import own_panel
+
+    panels = [own_panel(machine, beam) for beam in plan.beams]
     for key in ("dosimetric_gap_mm", "transmission"):
-        if f"mlc.{key}" in changes and getattr(machine.panel, key, None) is not None:
+        if f"mlc.{key}" in changes and all(getattr(each, key, None) is not None for each in panels):
             raise InputError(
                 f"--set mlc.{key} would change nothing, since the panel has its own; set panel.{key}"
             )

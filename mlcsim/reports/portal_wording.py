@@ -19,7 +19,7 @@ def headline(
         subject = f"{failed} of {count} images {'differs' if failed == 1 else 'differ'} from"
     else:
         subject = "both images agree with" if count == 2 else f"all {count} images agree with"
-    parts = [f"{subject} {predicted_from}, with the profile {results[0].machine.name}"]
+    parts = [f"{subject} {predicted_from} on the profile {results[0].machine.name}"]
     parts += dict.fromkeys(caveat for result in results for caveat in result.caveats)
     if unimaged:
         parts.append(f"no image of beam {', '.join(map(str, unimaged))}")

@@ -164,6 +164,15 @@ def test_the_tilt_stays_with_the_panel_as_the_collimator_turns(image_of):
     assert not mlcsim.compare_image(image, beam, true_machine(tilt=-0.1), tight).passed
 
 
+def test_leaves_that_travel_along_y_give_the_transposed_image(image_of):
+    machine = true_machine(edge_leakage_mm=0.02, tip_share=0.1)
+    along_y = replace(SWEEP, leaf_axis="y", x_jaws_mm=SWEEP.y_jaws_mm, y_jaws_mm=SWEEP.x_jaws_mm)
+    usual = mlcsim.compare_image(image_of(SWEEP, SWEEP_MU), SWEEP, machine)
+    turned = mlcsim.compare_image(image_of(along_y, SWEEP_MU.T), along_y, machine)
+    assert turned.passed
+    np.testing.assert_allclose(turned.predicted.T, usual.predicted, atol=1e-9)
+
+
 def test_a_limit_that_is_off_is_null_in_json(image_of):
     off = {"max_mean_error_percent": np.inf}
     result = mlcsim.compare_image(image_of(SWEEP, SWEEP_MU), SWEEP, MACHINE, off)

@@ -19,7 +19,7 @@ from verifier.portal.comparison import compare_image
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import Overlay, overlay
 from verifier.portal.panel_fit import Samples, fit_panel, leaf_keys_at_a_bound
-from verifier.portal.prediction import NO_LEAVES, ImagePredictor, with_leaves
+from verifier.portal.prediction import NO_LEAVES, ImagePredictor, with_leaves, within_reach
 from verifier.portal.recorded import imaged_beam, other_collimator
 from verifier.portal.result import ImageComparison
 
@@ -181,7 +181,7 @@ class _FieldShape(NamedTuple):
 
 def _field_shape(beam: Beam) -> _FieldShape:
     aperture = Aperture(beam)
-    x_edges, y_edges = pixel_grid(aperture.box(NO_LEAVES), _SHAPE_PIXEL_MM)
+    x_edges, y_edges = pixel_grid(within_reach(aperture.box(NO_LEAVES)), _SHAPE_PIXEL_MM)
     fluence = aperture.fluence(x_edges, y_edges)
     between_jaws = aperture.fluence(x_edges, y_edges, NO_LEAVES)
     always_open = np.isclose(fluence, beam.total_mu, rtol=1e-3)

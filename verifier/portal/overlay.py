@@ -11,15 +11,13 @@ from mlc_model.errors import InputError
 from mlc_model.plan import Beam
 from mlc_model.portal_image import PortalImage
 from simulator.fluence import Aperture, enclosing
-from verifier.portal.prediction import ImagePredictor
+from verifier.portal.prediction import ImagePredictor, within_reach
 from verifier.portal.registration import PIXEL_MM, ImageSampler, Offset, pixel_centres, register
 
 FIELD_SHARE = 0.1
 """The field is where the prediction is above this share of its peak."""
 
 _MARGIN_MM = 25.0
-_FURTHEST_MM = 350.0
-"""No linac's beam reaches this far from its axis."""
 _LEAST_ON_PANEL = 0.25
 
 Window = tuple[slice, slice]
@@ -55,7 +53,7 @@ def overlay(image: PortalImage, beam: Beam, machine: Machine, panel: Panel) -> O
     axis_mm = None if image.positioned else panel.axis_mm
     sampler = ImageSampler(image, beam.collimator_deg, axis_mm or (0.0, 0.0))
     box = enclosing([sampler.box(), Aperture(beam).box()])
-    x_mm, y_mm = pixel_centres(tuple(np.clip(box, -_FURTHEST_MM, _FURTHEST_MM)))
+    x_mm, y_mm = pixel_centres(within_reach(box))
     groove_mm = machine.for_beam(beam).mlc.tongue_groove_mm
     predicted = ImagePredictor(beam, groove_mm, x_mm, y_mm).image(panel)
     if predicted.max() <= 0:

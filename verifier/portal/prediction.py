@@ -14,13 +14,14 @@ from mlc_model.arrays import Floats, centres
 from mlc_model.leaf_physics import LeafPhysics
 from mlc_model.plan import Beam
 from mlc_model.portal_image import rotation
-from simulator.fluence import Aperture, pixel_grid
+from simulator.fluence import Aperture, Box, pixel_grid
 
 NO_LEAVES = LeafPhysics(transmission=1.0)
 """Leaves that stop nothing, so that the jaws alone shape the field."""
 
 _SOFT_TIP_MM = 4.0
 """The depth of a leaf's tip through which `Panel.tip_share` passes."""
+_FURTHEST_MM = 350.0
 _FLUENCE_PIXEL_MM = 0.5
 _TILT_ARM_MM = 100.0
 _REFERENCE_HALF_MM = 50.0
@@ -52,6 +53,12 @@ def with_leaves(panel: Panel, machine: Machine, beam: Beam) -> Panel:
         "transmission": _TRANSMISSION_OF_CHAMBER * mlc.transmission,
     }
     return Panel.parse(typical | panel.model_dump())
+
+
+def within_reach(box: Box) -> Box:
+    """Return the part of a box that any linac's beam could reach."""
+    x_low, x_high, y_low, y_high = np.clip(box, -_FURTHEST_MM, _FURTHEST_MM).tolist()
+    return x_low, x_high, y_low, y_high
 
 
 class _Leaves(NamedTuple):
@@ -129,7 +136,9 @@ class _FluenceGrid:
     def __init__(self, beam: Beam, tongue_groove_mm: float) -> None:
         self._beam, self._aperture, self._tongue_groove_mm = beam, Aperture(beam), tongue_groove_mm
         # The grid is laid out in whole blocks, and then divided.
-        blocks = pixel_grid(self._aperture.box(NO_LEAVES), _BLOCK_PIXELS * _FLUENCE_PIXEL_MM)
+        blocks = pixel_grid(
+            within_reach(self._aperture.box(NO_LEAVES)), _BLOCK_PIXELS * _FLUENCE_PIXEL_MM
+        )
         self.x_edges_mm, self.y_edges_mm = (
             np.linspace(edges[0], edges[-1], _BLOCK_PIXELS * (len(edges) - 1) + 1)
             for edges in blocks
