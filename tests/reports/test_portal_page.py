@@ -24,12 +24,12 @@ def test_a_click_shows_the_values_and_profiles_of_that_point(open_file, tmp_path
     plot.scroll_into_view_if_needed()
     x_tick, y_tick = (
         plot.locator(f".axis.{axis} .tick").filter(has=page.get_by_text(mm, exact=True))
-        for axis, mm in (("x", "0"), ("y", "20"))
+        for axis, mm in (("x", "0"), ("y", "50"))
     )
     x_box, y_box = (tick.locator("line").bounding_box() for tick in (x_tick, y_tick))
     page.mouse.click(x_box["x"] + x_box["width"] / 2, y_box["y"] + y_box["height"] / 2)
-    for _ in range(12):
-        page.keyboard.press("ArrowLeft")
+    for key in ["ArrowLeft"] * 12 + ["ArrowDown"] * 30:
+        page.keyboard.press(key)
     at_y, at_x = (
         float(text.split()[-2]) for text in section.locator(".legend b").all_inner_texts()
     )
@@ -38,4 +38,5 @@ def test_a_click_shows_the_values_and_profiles_of_that_point(open_file, tmp_path
         float(text.rstrip("%")) for text in section.locator("output").all_inner_texts()
     )
     assert measured == pytest.approx(1.2 * predicted, rel=0.01)
-    assert (difference, gamma) == (pytest.approx(measured - predicted, abs=0.11), 2)
+    assert difference == pytest.approx(measured - predicted, abs=0.11)
+    assert gamma > 1

@@ -57,7 +57,9 @@ function addMap(parent, view, { xEdges, yEdges }, valueAt, width) {
     const [x, y] = [plot.x(middleOf(xEdges, column)), plot.y(middleOf(yEdges, row))];
     cross.setAttribute("d", `M${x},${plot.top}V${plot.bottom}M${plot.left},${y}H${plot.right}`);
     const value = valueAt(row, column);
-    output.textContent = Number.isNaN(value) ? "none" : format(value, view.unit ? 1 : 2) + view.unit;
+    output.textContent = Number.isNaN(value)
+      ? "none"
+      : format(value, view.unit ? 1 : 2) + view.unit;
   };
   return { plot, mark };
 }
