@@ -16,6 +16,8 @@ _RESULT_CLASSES = (
     "mlcsim.method_comparison.MethodResult",
     "mlcsim.scenario.runner.ScenarioResult",
     "mlcsim.study.runner.StudyResult",
+    "mlcsim.tradeoff_curve.TradeoffPoint",
+    "sequencers.dose.problem.DoseResult",
     "verifier.portal.calibration.PanelCalibration",
     "verifier.portal.criteria.ImageCriteria",
     "verifier.portal.result.ImageComparison",

@@ -106,7 +106,8 @@ def _hurried_steps(beam: Beam, machine: Machine) -> Iterator[str]:
         return
     allowed_s = np.diff(beam.time_s)
     top_speed = np.full(len(allowed_s), machine.mlc.max_speed_mm_s)
-    limits = [(np.diff(beam.mu), machine.beam.ceilings_mu_min(beam) / 60, "the beam gives", "MU")]
+    top_mu_s = machine.for_beam(beam).beam.ceilings_mu_min(beam) / 60
+    limits = [(np.diff(beam.mu), top_mu_s, "the beam gives", "MU")]
     for layer in beam.layers:
         travel_mm = np.abs(np.diff(np.hstack((layer.left_mm, layer.right_mm)), axis=0)).max(axis=1)
         limits.append((travel_mm, top_speed, "a leaf moves", "mm"))
@@ -126,7 +127,9 @@ def _worst_bixel(target: FluenceMap, machine: Machine, delivery: Delivery) -> st
     actual = delivery.beams[0].actual
     if actual.collimator_deg != target.collimator_deg or not target.positioned:
         return ""
-    delivered = Aperture(actual).fluence(target.x_edges_mm, target.y_edges_mm, Head.of(machine))
+    delivered = Aperture(actual).fluence(
+        target.x_edges_mm, target.y_edges_mm, Head.of(machine, actual)
+    )
     error = np.abs(delivered - target.values)
     row, column = np.unravel_index(error.argmax(), error.shape)
     if error[row, column] <= 0.01 * target.max_mu:
