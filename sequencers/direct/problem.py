@@ -20,6 +20,9 @@ MOST_CONTROL_POINTS = 199
 _PATCH_MM2_PER_MISS = 50.0
 """A patch of this size is as bad as a further percent of the pixels failing gamma."""
 
+_MOST_FLAW_IN_MISS = 2.0
+"""The pixels of a larger patch are counted well enough by the pass rate."""
+
 _SIMILAR_FLAW_FACTOR = 1.2
 _SIMILAR_MISS_FACTOR = 1.02
 
@@ -76,7 +79,7 @@ class Outcome(NamedTuple):
         """How far off the beam is: the percentage that fails gamma, an excess in the mean, and flaws."""
         excess = max(0.0, abs(self.mean_error) - self.demands.mean_error_percent)
         failing = 100 - min(self.gamma_pass, self.worst_sector + 2)
-        return failing + 2 * excess + 0.1 * self.rms + self.flaw
+        return failing + 2 * excess + 0.1 * self.rms + min(self.flaw, _MOST_FLAW_IN_MISS)
 
 
 Replay = Callable[[Beam, FluenceMap, Machine], Outcome]
