@@ -1,7 +1,8 @@
 """Sequencing for a real head"""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from sequencers.descent.lbfgs import minimise
 from sequencers.direct.field import field_for, lit_box
 from sequencers.direct.fit import Fit, Objective, Prices, Stage
 from sequencers.direct.sweep_start import SweepStart
+from verifier.fluence.patches import find_patch
+from verifier.fluence.planar import PlanarComparison
 
 TRUEBEAM, AGILITY, HALCYON = "truebeam-millennium120", "elekta-agility", "halcyon"
 
@@ -31,6 +34,13 @@ ECLIPSE_PLANS = (
     "more/plans/eclipse_m120_sliding_lung.dcm",
     "more/plans/eclipse_hd120_sliding_tg119_hn.dcm",
 )
+OTHER_PLANS = (
+    "plans/monaco_agility_dmlc.dcm",
+    "plans/pinnacle_40pair_stepshoot.dcm",
+    "more/plans/pinnacle_agility_stepshoot.dcm",
+    "more/plans/ethos_dual_layer_sliding_tg119.dcm",
+)
+CORD_MM = 2.5, 1.5
 
 
 @cache
@@ -54,6 +64,21 @@ def seven_maps() -> dict[str, mlcsim.FluenceMap]:
     return maps
 
 
+def ten_other_maps() -> list[mlcsim.FluenceMap]:
+    """Return maps on which nothing was tuned: six optimised ones, and four plans' first beams."""
+    seven_maps()  # Loading kernels is not timed.
+    maps = mlcsim.read_fluences(data_file("maps/cerr_prostate_5beams.txt"), 10, outside=-1)
+    maps = [each.scaled_to(60) for each in maps]
+    maps.append(mlcsim.read_fluence(data_file("maps/tg119_beam2.csv"), 10, max_mu=60))
+    for name in OTHER_PLANS:
+        plan = mlcsim.read_plan(data_file(name))
+        fluence = mlcsim.plan_fluence(plan.beams[0], 1.0, mlcsim.machine_for(plan))
+        # Not every machine has the plan's energy, or reaches as far as its leakage does.
+        values = np.where(fluence.values > 0.03 * fluence.max_mu, fluence.values, 0.0)
+        maps.append(mlcsim.FluenceMap(values, fluence.x_edges_mm, fluence.y_edges_mm))
+    return maps
+
+
 def delivered(
     target: mlcsim.FluenceMap, machine: Any, method: str, **options: Any
 ) -> tuple[mlcsim.Report, float]:
@@ -72,15 +97,55 @@ def clean_and_on_target(reports: list[mlcsim.Report]) -> int:
     return sum(report.on_target and report.passed for report in reports)
 
 
-def best() -> Iterator[Figure]:
-    for machine in DYNAMIC_RATIOS:
-        reports, seconds = zip(
-            *(delivered(t, machine, "best") for t in seven_maps().values()), strict=True
-        )
+def planar_of(report: mlcsim.Report) -> PlanarComparison:
+    return report.beams[0].planar
+
+
+def with_patch(reports: list[mlcsim.Report], percent: float) -> int:
+    return sum(find_patch(planar_of(report), percent) is not None for report in reports)
+
+
+def best_on(maps: Iterable[mlcsim.FluenceMap], label: str) -> Iterator[Figure]:
+    """Yield the figures of `best` on three machines, beside those with `quickest`."""
+    cases = list(product(maps, DYNAMIC_RATIOS))
+    runs = [delivered(target, machine, "best") for target, machine in cases]
+    ours = [report for report, _ in runs]
+    quickest = [delivered(target, machine, "best", quickest=True)[0] for target, machine in cases]
+    label = f"`best`, {label}"
+    yield Figure(
+        f"{label}: on target of {len(cases)}",
+        clean_and_on_target(ours),
+        at_least=len(cases),
+        beside=f"`quickest` {clean_and_on_target(quickest)}",
+    )
+    for percent, most in ((7, 0), (5, 2)):
         yield Figure(
-            f"`best`, {machine}: on target of 7", clean_and_on_target(list(reports)), at_least=7
+            f"{label}: plans with a patch at {percent}%",
+            with_patch(ours, percent),
+            at_most=most,
+            beside=f"`quickest` {with_patch(quickest, percent)}",
         )
-        yield Figure(f"`best`, {machine}: slowest map", max(seconds), "s", at_most=3)
+    time_ratio = ratio(ours, quickest, "delivery_time_s")
+    yield Figure(f"{label}: delivery time / `quickest`", time_ratio, at_most=1.1)
+    yield Figure(f"{label}: slowest map", max(seconds for _, seconds in runs), "s", at_most=1.5)
+
+
+def best() -> Iterator[Figure]:
+    yield from best_on(seven_maps().values(), "seven maps")
+    cords_mu = []
+    for quickest in (False, True):
+        report, _ = delivered(seven_maps()["horseshoe"], TRUEBEAM, "best", quickest=quickest)
+        planar = planar_of(report)
+        column, row = (
+            np.searchsorted(*each) - 1 for each in zip(planar.grid, CORD_MM, strict=True)
+        )
+        cords_mu.append(float(planar.delivered[row, column]))
+    beside = f"wanted {planar.reference[row, column]:.2f}; `quickest` {cords_mu[1]:.2f}"
+    yield Figure("`best`, the demo's cord", cords_mu[0], "MU", at_most=5.5, beside=beside)
+
+
+def best_kept_aside() -> Iterator[Figure]:
+    yield from best_on(ten_other_maps(), "ten maps kept aside")
 
 
 def direct_aperture() -> Iterator[Figure]:
@@ -123,17 +188,34 @@ def direct_dynamic() -> Iterator[Figure]:
         yield Figure(f"{label}: slowest map", max(seconds for _, seconds in runs), "s", at_most=1.5)
 
 
+def leaf_travel_mm(beams: Iterable[mlcsim.Beam]) -> float:
+    """Return how far all leaves go with the beam on."""
+    moves = (np.diff(beam.axes()[:, beam.layout.leaves], axis=0)[beam.beam_on] for beam in beams)
+    return float(sum(np.abs(each).sum() for each in moves))
+
+
 def eclipse() -> Iterator[Figure]:
+    """Match Eclipse's sliding windows like for like: at their own, fixed dose rate."""
+    our_mu = their_mu = 0.0
     for name in ECLIPSE_PLANS:
         plan = mlcsim.read_plan(data_file(name))
         machine = mlcsim.machine_for(plan)
         targets = [mlcsim.plan_fluence(beam, 1.0, machine) for beam in plan.beams]
-        reports = [delivered(target, machine, "direct-dynamic")[0] for target in targets]
-        label, mu = data_file(name).stem, sum(report.tnmu for report in reports)
-        worst = min(report.planar_gamma_pass_percent for report in reports)
+        ours = mlcsim.sequence(targets, machine, "direct-dynamic", fixed_dose_rate=True)
+        report, label = mlcsim.verify(mlcsim.simulate(ours, machine), targets), data_file(name).stem
+        worst = min(beam.planar_gamma_pass_percent for beam in report.beams)
         yield Figure(f"{label}: worst beam's planar gamma", worst, "%", at_least=99)
-        beside = f"{mu:.0f} MU; Eclipse {plan.tnmu:.0f}"
-        yield Figure(f"{label}: MU / Eclipse", mu / plan.tnmu, at_most=0.9, beside=beside)
+        slowed = sum(
+            round(beam.lowest_dose_rate_mu_min or 0.0, 6) < (old.dose_rate_mu_min or np.inf)
+            for beam, old in zip(report.beams, plan.beams, strict=True)
+        )
+        yield Figure(f"{label}: beams that need a lower dose rate", slowed, at_most=0)
+        beside = f"{ours.tnmu:.0f} MU; Eclipse {plan.tnmu:.0f}"
+        yield Figure(f"{label}: MU / Eclipse", ours.tnmu / plan.tnmu, at_most=0.9, beside=beside)
+        travel_ratio = leaf_travel_mm(ours.beams) / leaf_travel_mm(plan.beams)
+        yield Figure(f"{label}: leaf travel / Eclipse", travel_ratio)
+        our_mu, their_mu = our_mu + ours.tnmu, their_mu + plan.tnmu
+    yield Figure("the three Eclipse plans: MU / Eclipse", our_mu / their_mu, at_most=0.9)
 
 
 def own_descent() -> Iterator[Figure]:
@@ -161,4 +243,4 @@ def own_descent() -> Iterator[Figure]:
     )
 
 
-MEASUREMENTS = (best, direct_aperture, direct_dynamic, eclipse, own_descent)
+MEASUREMENTS = (best, best_kept_aside, direct_aperture, direct_dynamic, eclipse, own_descent)

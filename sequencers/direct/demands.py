@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 _USUAL_GAMMA_PERCENT = 3.0
-_VALLEY_SHARE_OF_GAMMA = 1 / 3
+_VALLEY_SHARE_OF_GAMMA = 0.25
 _DEARER_ERROR_FACTOR = 1.4
 """Weighing patches and valleys makes the same fluence score about this much more error."""
 

@@ -94,7 +94,7 @@ class Fit:
         self.field, self.demands = field, demands
         self.rate_mu_s = field.machine.beam.max_mu_s
         self.lowest_rate_mu_s = lowest_rate_mu_s(field.machine, demands.fixed_dose_rate)
-        leaked_mu = leakage_mu(field.machine, beam_mu)
+        leaked_mu = leakage_mu(field, beam_mu, demands.fixed_dose_rate)
         self.goal = Goal(targets, pixels_for(field), windows, demands, leaked_mu)
 
     def improved(

@@ -5,9 +5,9 @@ Gamma is global and stops at a cutoff, so it does not see a valley that gets twi
 
 import numpy as np
 
-from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats
 from sequencers.direct.demands import Demands
+from sequencers.direct.field import Field
 
 _DEEPEST_SHARE_OF_RIM = 1 / 3
 _LOWEST_RIM_SHARE_OF_PEAK = 0.2
@@ -20,15 +20,18 @@ def valley_pixels(wanted: Floats) -> Bools:
     return is_walled & (wanted < _DEEPEST_SHARE_OF_RIM * rim)
 
 
-def leakage_mu(machine: Machine, beam_mu: float) -> float:
+def leakage_mu(field: Field, beam_mu: float, fixed_dose_rate: bool) -> float:
     """Return the MU that reach a point which the leaves never open for.
 
-    That is their transmission, and the narrowest opening crossing the point at top speed.
+    That is their transmission, and the narrowest opening crossing the point at top speed. A beam
+    that has few MU for the width of its field lowers its dose rate, and the crossing leaks less.
     """
-    mlc = machine.mlc
+    machine, mlc = field.machine, field.machine.mlc
     opening_mm = mlc.dosimetric_gap_mm + (mlc.min_gap_mm if mlc.dynamic else 0.0)
-    crossing_mu = opening_mm / mlc.max_speed_mm_s * machine.beam.max_mu_s
-    return mlc.shut_transmission * beam_mu + crossing_mu
+    mu_per_mm = machine.beam.max_mu_s / mlc.max_speed_mm_s
+    if not fixed_dose_rate:
+        mu_per_mm = min(mu_per_mm, beam_mu / (field.box.right - field.box.left))
+    return mlc.shut_transmission * beam_mu + opening_mm * mu_per_mm
 
 
 def valley_allowance_mu(
