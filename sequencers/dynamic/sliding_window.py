@@ -127,6 +127,10 @@ def _schedule(
         leaked_mu = transmission * total_mu
         # A bixel that wants hardly more than leaks into it is served best by staying shut.
         lit = wanted > min(leaked_mu + floor_mu / 2, _MOST_NEGLECTED * rows.max_mu)
+        if not machine.jaws.x:
+            # With no jaw to hide behind, a pair that has work waits in its row, and its tips leak.
+            is_worth_it = wanted @ np.diff(rows.x_edges_mm) > 2 * tip_offset_mm * total_mu
+            lit &= (is_worth_it | (wanted.max(axis=1) > _MOST_NEGLECTED * rows.max_mu))[:, None]
         swept = _from_first_to_last(lit)
         open_mu = np.maximum((wanted - leaked_mu) / (1 - transmission), least_open_mu)
         open_mu = np.where(swept, open_mu, 0.0)
