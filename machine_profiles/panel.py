@@ -14,6 +14,8 @@ OFF_AXIS_STEP_MM = 20.0
 FURTHEST_AXIS_MM = 6.0
 """The beam's axis lies within this of the middle of a panel that counts as centred."""
 
+MOST_JAW_LEAKAGE = 0.03
+
 Share = Annotated[float, Field(ge=0, le=0.5)]
 Ratio = Annotated[float, Field(ge=0.05, le=2)]
 AxisPosition = Annotated[float, Field(ge=-FURTHEST_AXIS_MM, le=FURTHEST_AXIS_MM)]
@@ -39,6 +41,8 @@ class Panel(Settings):
             shadow, and leaves the DLG as it is.
         edge_leakage_mm: The leakage along each leaf edge, as the width of an open slit that passes
             as much. It is part of `transmission`.
+        jaw_leakage: The share of the MU that reaches the panel beyond the outer leaves, where only
+            a jaw shields it. It matters on a narrow MLC such as the HD120.
         axis_mm: Where the beam's axis lies, from the middle of an image that states no position:
             x, and y towards the gantry.
     """
@@ -59,6 +63,7 @@ class Panel(Settings):
     transmission: Share | None = None
     tip_share: Share = 0.06
     edge_leakage_mm: Annotated[float, Field(ge=0, le=0.2)] = 0.015
+    jaw_leakage: Annotated[float, Field(ge=0, le=MOST_JAW_LEAKAGE)] = 0.01
     axis_mm: tuple[AxisPosition, AxisPosition] | None = None
 
     @field_validator("energy", mode="before")

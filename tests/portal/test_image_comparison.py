@@ -15,6 +15,7 @@ from portal_images import (
     sweep,
     true_machine,
 )
+from scipy.ndimage import gaussian_filter
 
 import mlcsim
 from benchmarks import bench_portal
@@ -213,6 +214,22 @@ def test_a_known_gap_and_transmission_are_recovered(
     unseen = mlcsim.compare_image(*pairs[2], found.machine)
     assert unseen.gamma_pass_percent == 100
     assert unseen.shift_mm == pytest.approx((0, 0), abs=0.1)
+
+
+def test_leakage_beyond_a_narrow_mlc_is_fitted(image_of):
+    """The leaves end at 50 mm, so the jaw alone shields from 70 mm on."""
+    narrow = mlcsim.load_machine(true_machine(), {"mlc.leaf_widths_mm": "20x5"})
+    beyond = (np.abs(CENTRES) < 50) & (np.abs(CENTRES[:, None]) > 70)
+    leak = gaussian_filter(0.02 * beyond, 20, mode="nearest")
+    pairs = []
+    for beam in (sweep(wider_mm=-6), open_field()):
+        image = image_of(beam, exposure(beam) + beam.total_mu * leak, translation_mm=(0, 0))
+        (wide,) = beam.layers
+        leaves = mlcsim.Layer(wide.edges_mm[20:41], wide.left_mm[:, 20:40], wide.right_mm[:, 20:40])
+        pairs.append((image, replace(beam, layers=(leaves,))))
+    found = mlcsim.calibrate_panel(pairs, narrow)
+    assert found.panel.jaw_leakage == pytest.approx(0.02, abs=0.001)
+    assert mlcsim.compare_image(*pairs[0], found.machine).passed
 
 
 def test_a_calibration_refuses_images_that_cannot_give_one(image_of):

@@ -9,7 +9,7 @@ import numpy as np
 
 from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
-from machine_profiles.panel import FURTHEST_AXIS_MM, OFF_AXIS_STEP_MM, Panel
+from machine_profiles.panel import FURTHEST_AXIS_MM, MOST_JAW_LEAKAGE, OFF_AXIS_STEP_MM, Panel
 from mlc_model.arrays import Bools, Floats, centres
 from mlc_model.errors import InputError, located
 from mlc_model.plan import Beam
@@ -19,7 +19,13 @@ from verifier.portal.comparison import compare_image
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import Overlay, overlay
 from verifier.portal.panel_fit import Samples, fit_panel, leaf_keys_at_a_bound
-from verifier.portal.prediction import NO_LEAVES, ImagePredictor, with_leaves, within_reach
+from verifier.portal.prediction import (
+    NO_LEAVES,
+    ImagePredictor,
+    behind_one_jaw_mu,
+    with_leaves,
+    within_reach,
+)
 from verifier.portal.recorded import imaged_beam, other_collimator
 from verifier.portal.result import ImageComparison
 
@@ -36,6 +42,7 @@ _LEAST_OPEN_MM2 = 50.0**2
 _LEAST_SHUT_SHARE = 0.1
 _LEAST_GAMMA_PERCENT = 70.0
 """An image that agrees less than this with a panel fitted to it is not of its beam."""
+_FEWEST_LEAKAGE_PIXELS = 500
 _PEAK_PERCENTILE = 99.9
 _DECIMALS = 5
 _USUAL_GAP_LESS_CHAMBERS_MM = (-1.5, 0.5)
@@ -107,11 +114,14 @@ def calibrate_named(
     typical = _with_rough_gain(typical, samples)
     panel = fit_panel(samples, typical, start=typical)
     overlays, samples = laid_over(panel)
-    panel = fit_panel(samples, typical, start=panel)
+    leakage = _jaw_leakage(list(pairs.values()), overlays, machine, panel)
+    panel = fit_panel(samples, typical, start=panel.model_copy(update=leakage))
 
-    has_gain = any(pair.image.calibrated for pair in pairs.values())
     table = panel.model_dump() | _axis(list(pairs.values()), overlays)
-    fitted = _with_panel(machine, table if has_gain else table | {"gain": 1.0}, has_gain)
+    unseen = [] if leakage else ["jaw_leakage"]
+    if not any(pair.image.calibrated for pair in pairs.values()):
+        unseen.append("gain")
+    fitted = _with_panel(machine, table | {key: getattr(Panel(), key) for key in unseen}, unseen)
     comparisons = _for_each(images, lambda image, beam: _checked_comparison(image, beam, fitted))
     assert fitted.panel is not None
     notes = (CAUTION, *_notes(fitted.panel, machine, comparisons))
@@ -199,8 +209,7 @@ def _samples(pair: _Pair, laid: Overlay, machine: Machine) -> Samples:
     x_mm, y_mm = laid.x_mm[columns][::stride], laid.y_mm[rows][::stride]
     measured = laid.sampler.values(x_mm, y_mm, laid.offset)
     used = np.isfinite(measured) & _modelled(pair.beam, x_mm, y_mm)
-    groove_mm = machine.for_beam(pair.beam).mlc.tongue_groove_mm
-    predictor = ImagePredictor(pair.beam, groove_mm, x_mm, y_mm)
+    predictor = ImagePredictor(pair.beam, machine, x_mm, y_mm)
     peak = float(np.nanpercentile(measured, _PEAK_PERCENTILE))
     return Samples(predictor, used, measured[used], peak, pair.image.calibrated)
 
@@ -208,7 +217,7 @@ def _samples(pair: _Pair, laid: Overlay, machine: Machine) -> Samples:
 def _modelled(beam: Beam, x_mm: Floats, y_mm: Floats) -> Bools:
     """Return the points that are clear of every still jaw, and within the leaves' width.
 
-    Beyond the last leaf only a jaw shields the panel, and jaws are taken as opaque.
+    What passes the jaw beyond the last leaf is modelled only roughly, and is fitted apart.
     """
     clear = {}
     for axis, points_mm, jaws in (("x", x_mm, beam.x_jaws_mm), ("y", y_mm, beam.y_jaws_mm)):
@@ -234,6 +243,27 @@ def _with_rough_gain(panel: Panel, images: Sequence[Samples]) -> Panel:
     return panel.model_copy(update={"gain": float(np.median(gains))}) if gains else panel
 
 
+def _jaw_leakage(
+    pairs: Sequence[_Pair], overlays: Sequence[Overlay], machine: Machine, panel: Panel
+) -> dict[str, float]:
+    """Return the key `jaw_leakage`, if any image reaches beyond the leaves.
+
+    The overlays are those of `panel`. Each image counts relative to its peak, as in the main fit.
+    """
+    patterns, excesses = [], []
+    for (image, beam), laid in zip(pairs, overlays, strict=True):
+        measured = laid.measured(laid.offset, by_shape=not image.calibrated)
+        behind_mu = behind_one_jaw_mu(beam, machine, laid.x_mm, laid.y_mm)
+        used = np.isfinite(measured) & (behind_mu > beam.total_mu / 2)
+        patterns.append(panel.gain * behind_mu[used] / laid.predicted.max())
+        excesses.append((measured - laid.predicted)[used] / laid.predicted.max())
+    pattern, excess = np.concatenate(patterns), np.concatenate(excesses)
+    if len(pattern) < _FEWEST_LEAKAGE_PIXELS:
+        return {}
+    leakage = panel.jaw_leakage + float(pattern @ excess / (pattern @ pattern))
+    return {"jaw_leakage": min(max(leakage, 0.0), MOST_JAW_LEAKAGE)}
+
+
 def _axis(pairs: Sequence[_Pair], overlays: Sequence[Overlay]) -> dict[str, list[float]]:
     """Return the key `axis_mm` from the images that state no position, if there are any."""
     shifts_mm = [
@@ -252,13 +282,13 @@ def _axis(pairs: Sequence[_Pair], overlays: Sequence[Overlay]) -> dict[str, list
     return {"axis_mm": axis_mm.tolist()}
 
 
-def _with_panel(machine: Machine, table: dict[str, Any], has_gain: bool) -> Machine:
-    """Return the machine with that panel, rounded, and its keys listed as fitted or assumed."""
+def _with_panel(machine: Machine, table: dict[str, Any], unseen: Sequence[str]) -> Machine:
+    """Return the machine with that panel, rounded. Its keys count as fitted, but for the unseen."""
     rounded = {
         key: value if key == "energy" else np.round(value, _DECIMALS).tolist()
         for key, value in table.items()
     }
-    assumed = [] if has_gain else ["panel.gain"]
+    assumed = [f"panel.{key}" for key in unseen]
     fitted = [f"panel.{key}" for key in table if key != "energy" and f"panel.{key}" not in assumed]
 
     def not_of_panel(keys: Iterable[str]) -> list[str]:

@@ -25,7 +25,7 @@ from verifier.portal.recorded import (
     other_collimator,
     other_gantry,
 )
-from verifier.portal.registration import PIXEL_MM, Offset, scale_and_level
+from verifier.portal.registration import PIXEL_MM, Offset
 from verifier.portal.result import ImageComparison
 
 _USUAL_SHIFT_MM = 2.0
@@ -86,7 +86,9 @@ def compare_image(
         criteria = criteria.model_copy(update={"max_shift_mm": shift_mm})
 
     laid = overlay(image, beam, machine, panel)
-    measured = _measured(laid, criteria, image.calibrated)
+    assert criteria.max_shift_mm is not None
+    allowed = laid.offset.limited(criteria.max_shift_mm, criteria.max_turn_deg)
+    measured = laid.measured(allowed, by_shape=not image.calibrated)
     judged = _judged(measured, laid.predicted, criteria)
     peak = float(laid.predicted.max())
     rows, columns = window = window_around(judged)
@@ -140,21 +142,6 @@ def parse_criteria(criteria: CriteriaLike) -> ImageCriteria:
         )
     with located("criteria"):
         return ImageCriteria.parse(criteria or {})
-
-
-def _measured(laid: Overlay, criteria: ImageCriteria, calibrated: bool) -> Floats:
-    """Return the image on the prediction's pixels and scale, moved no further than is allowed."""
-    assert criteria.max_shift_mm is not None
-    allowed = laid.offset.limited(criteria.max_shift_mm, criteria.max_turn_deg)
-    measured = laid.sampler.values(laid.x_mm, laid.y_mm, allowed)
-    if calibrated:
-        return measured
-    seen = np.isfinite(measured[laid.window])
-    counts, predicted = measured[laid.window][seen], laid.predicted[laid.window][seen]
-    scale, level = scale_and_level(counts, predicted)
-    if scale <= 0:
-        raise InputError("the image is of another beam: it shows nothing of this beam's field")
-    return (measured - level) / scale
 
 
 def _judged(measured: Floats, predicted: Floats, criteria: ImageCriteria) -> Bools:

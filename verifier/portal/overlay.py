@@ -12,7 +12,14 @@ from mlc_model.plan import Beam
 from mlc_model.portal_image import PortalImage
 from simulator.fluence import Aperture, enclosing
 from verifier.portal.prediction import ImagePredictor, within_reach
-from verifier.portal.registration import PIXEL_MM, ImageSampler, Offset, pixel_centres, register
+from verifier.portal.registration import (
+    PIXEL_MM,
+    ImageSampler,
+    Offset,
+    pixel_centres,
+    register,
+    scale_and_level,
+)
 
 FIELD_SHARE = 0.1
 """The field is where the prediction is above this share of its peak."""
@@ -43,6 +50,19 @@ class Overlay(NamedTuple):
     offset: Offset
     on_panel_share: float
 
+    def measured(self, offset: Offset, by_shape: bool) -> Floats:
+        """Return the image on the prediction's pixels and, if `by_shape`, on its scale too."""
+        measured = self.sampler.values(self.x_mm, self.y_mm, offset)
+        if not by_shape:
+            return measured
+        seen = np.isfinite(measured[self.window])
+        scale, level = scale_and_level(
+            measured[self.window][seen], self.predicted[self.window][seen]
+        )
+        if scale <= 0:
+            raise InputError("the image is of another beam: it shows nothing of this beam's field")
+        return (measured - level) / scale
+
 
 def overlay(image: PortalImage, beam: Beam, machine: Machine, panel: Panel) -> Overlay:
     """Predict a beam's image with a panel, and find the measured image's offset from it.
@@ -54,8 +74,7 @@ def overlay(image: PortalImage, beam: Beam, machine: Machine, panel: Panel) -> O
     sampler = ImageSampler(image, beam.collimator_deg, axis_mm or (0.0, 0.0))
     box = enclosing([sampler.box(), Aperture(beam).box()])
     x_mm, y_mm = pixel_centres(within_reach(box))
-    groove_mm = machine.for_beam(beam).mlc.tongue_groove_mm
-    predicted = ImagePredictor(beam, groove_mm, x_mm, y_mm).image(panel)
+    predicted = ImagePredictor(beam, machine, x_mm, y_mm).image(panel)
     if predicted.max() <= 0:
         raise InputError(f"beam {beam.number} lets nothing through its jaws and leaves")
 

@@ -30,6 +30,9 @@ _WIDE_SIGMA_MM = 4.0
 """A Gaussian wider than this is applied to blocks of pixels, which is quicker and as good."""
 _BLOCK_PIXELS = 4
 _BLURS_KEPT = 12
+_BESIDE_LEAVES_MM = 20.0
+_LEAKAGE_SIGMA_MM = 10.0
+"""Images of an HD120 show its shadow ending that far beyond the outer leaves, and that softly."""
 _GAP_BELOW_CHAMBER_MM = 0.5
 _TRANSMISSION_OF_CHAMBER = 0.8
 """How a typical panel sees the leaves, against the values measured in water."""
@@ -61,6 +64,21 @@ def within_reach(box: Box) -> Box:
     return x_low, x_high, y_low, y_high
 
 
+def behind_one_jaw_mu(beam: Beam, machine: Machine, x_mm: Floats, y_mm: Floats) -> Floats:
+    """Return, as `[y, x]`, the beam's MU beyond the outer leaves, where only a cross jaw stops them."""
+    layers = machine.mlc.layer_edges_mm
+    along_x = beam.leaf_axis == "x"
+    if len(layers) != 1 or (beam.y_jaws_mm if along_x else beam.x_jaws_mm) is None:
+        return np.zeros((len(y_mm), len(x_mm)))
+    along_mm, across_mm = (x_mm, y_mm) if along_x else (y_mm, x_mm)
+    jaws_mm = beam.axes(np.flatnonzero(beam.irradiated))[:, beam.layout.jaws_along].mean(axis=0)
+    shielded_mm = layers[0][[0, -1]] + [-_BESIDE_LEAVES_MM, _BESIDE_LEAVES_MM]
+    between_jaws = _gaussian_weights(along_mm, jaws_mm, _LEAKAGE_SIGMA_MM)
+    beyond_leaves = 1 - _gaussian_weights(across_mm, shielded_mm, _LEAKAGE_SIGMA_MM)
+    mu = beam.total_mu * beyond_leaves * between_jaws.T
+    return mu if along_x else mu.T
+
+
 class _Leaves(NamedTuple):
     """The values of a panel on which the fluence depends."""
 
@@ -77,17 +95,18 @@ class ImagePredictor:
 
     Args:
         beam: The beam, planned or delivered.
-        tongue_groove_mm: That of the machine; a panel has none of its own.
+        machine: Gives the MLC's width, and the tongue and groove, for which a panel has no value.
         x_mm, y_mm: The columns and the rows at which to predict, in the collimator's axes.
     """
 
-    def __init__(self, beam: Beam, tongue_groove_mm: float, x_mm: Floats, y_mm: Floats) -> None:
+    def __init__(self, beam: Beam, machine: Machine, x_mm: Floats, y_mm: Floats) -> None:
         self._radius_mm = np.hypot(x_mm, y_mm[:, None])
         # The tilt is the panel's, and does not turn with the collimator.
         per_x, per_y = rotation(beam.collimator_deg)[1]
         self._towards_gantry_mm = per_x * x_mm + per_y * y_mm[:, None]
 
-        grid = _FluenceGrid(beam, tongue_groove_mm)
+        self._behind_jaw_mu = behind_one_jaw_mu(beam, machine, x_mm, y_mm)
+        grid = _FluenceGrid(beam, machine.for_beam(beam).mlc.tongue_groove_mm)
         fluences = lru_cache(maxsize=2)(grid.fluences)
 
         @lru_cache(maxsize=_BLURS_KEPT)
@@ -127,7 +146,8 @@ class ImagePredictor:
         radii_mm = OFF_AXIS_STEP_MM * np.arange(len(panel.off_axis_ratios))
         off_axis = np.interp(self._radius_mm, radii_mm, panel.off_axis_ratios)
         tilted = 1 + panel.tilt * self._towards_gantry_mm / _TILT_ARM_MM
-        return panel.gain / in_reference_field * off_axis * tilted * spread
+        in_field = off_axis * tilted * spread / in_reference_field
+        return panel.gain * (in_field + panel.jaw_leakage * self._behind_jaw_mu)
 
 
 class _FluenceGrid:
