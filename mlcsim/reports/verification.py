@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from mlc_io.files import PathLike, write_whole
 from mlc_model.delivery import Activity, Violation
 from mlc_model.errors import InputError
+from mlc_model.plan import Plan
 from mlcsim.reports import colours
 from mlcsim.reports.filing import Filing, filing
 from mlcsim.reports.map_views import View, map_views, views_data
@@ -56,6 +57,7 @@ def write_report(
     simulated: Report | None = None,
     unmet: Sequence[str] | None = None,
     tables: Sequence[Table] = (),
+    original: Plan | None = None,
 ) -> None:
     """Write a report as one HTML file that works offline.
 
@@ -70,6 +72,8 @@ def write_report(
         unmet: The expectations that a scenario missed; empty if it met them all.
         tables: Further tables to show under the main figures. Each is a heading, the names of
             its columns, and rows of plain text.
+        original: The plan that this one was made from, as by `transfer`. Its label and UID are
+            shown at the head of the page.
 
     Raises:
         InputError: If `report` is not a Report, `simulated` has other beams, a table's row
@@ -85,7 +89,12 @@ def write_report(
         ...     "PASS, on target" in path.read_text("utf-8")
         True
     """
-    write_whole(path, report_html(report, title, simulated=simulated, unmet=unmet, tables=tables))
+    write_whole(
+        path,
+        report_html(
+            report, title, simulated=simulated, unmet=unmet, tables=tables, original=original
+        ),
+    )
 
 
 def report_html(
@@ -95,6 +104,7 @@ def report_html(
     simulated: Report | None = None,
     unmet: Sequence[str] | None = None,
     tables: Sequence[Table] = (),
+    original: Plan | None = None,
 ) -> str:
     """Return the page that `write_report` writes."""
     if not isinstance(report, Report):
@@ -112,7 +122,7 @@ def report_html(
     return render(
         "verification.html",
         title=title or "Verification",
-        filing=_filing(report),
+        filing=_filing(report, original),
         report=report,
         worst=_worst_beam(report),
         simulated=simulated,
@@ -128,15 +138,17 @@ def report_html(
     )
 
 
-def _filing(report: Report) -> Filing:
+def _filing(report: Report, original: Plan | None) -> Filing:
     deliveries = [beam.delivery for beam in report.beams]
-    return filing(
+    facts = filing(
         plan_label=report.plan_label,
         plan_uid=report.plan_uid,
         machines=[report.machine.name] if report.machine else [],
         beams=[delivery.planned for delivery in deliveries],
         recorded=[delivery.record.logged_at for delivery in deliveries if delivery.record],
     )
+    source = filing(plan_label=original.label, plan_uid=original.uid) if original else []
+    return [(f"Original {label.replace('Plan', 'plan')}", text) for label, text in source] + facts
 
 
 def _worst_beam(report: Report) -> BeamReport:

@@ -191,6 +191,11 @@ def test_a_page_is_filed_under_its_plan_machine_energy_and_date():
     assert unescaped.startswith('Plan: Boost"</style>   |   Plan UID: 1.2.840.7')
 
 
+def test_a_moved_plan_is_filed_under_its_original():
+    page = report_html(deliver(STEP), original=mlcsim.Plan((), label="Boost", uid="1.2.3"))
+    assert "Original plan Boost Original plan UID 1.2.3 Machine ideal" in visible_text(page)
+
+
 def test_logs_of_several_days_are_filed_under_their_range():
     moments = [datetime(2024, 3, 9, 8, 5), None, datetime(2024, 3, 1, 17, 0)]
     assert filing(recorded=moments) == [("Recorded", "2024-03-01 to 2024-03-09")]
