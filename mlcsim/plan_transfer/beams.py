@@ -183,15 +183,26 @@ class BeamMove:
             return refitted(self._original, field, self._demands)
         if not beam.is_dynamic:
             kept = refitted(self._original, field, self._demands)
-            # One open field stays one. Where there are segments already, a few more change little.
-            if kept.outcome.has_margin or kept.motion.points == 1:
-                return kept
-            others = map(self._with_old_settings, static_candidates(self._problem(field)))
-            return chosen([kept, *others])
+            return kept if kept.outcome.has_margin else self._with_other_segments(kept, field)
         swept = self._with_old_settings(balanced(self._problem(field))[0])
         if swept.outcome.has_margin and swept.outcome.gamma_pass >= _CLOSE_PERCENT:
             return swept
         return min(swept, refitted(self._original, field, self._demands), key=_distance)
+
+    def _with_other_segments(self, kept: Candidate, field: Field) -> Candidate:
+        """Try other numbers of segments. An open field gets more only to come on target."""
+        is_open_field = kept.motion.points == 1
+        if is_open_field and kept.outcome.on_target:
+            return kept
+        others = map(self._with_old_settings, static_candidates(self._problem(field)))
+        best = chosen([kept, *others])
+        if is_open_field and not best.outcome.on_target:
+            return kept
+        if is_open_field and best.motion.points > 1:
+            self.notes.append(
+                f"one segment would be off target, so the open field gets {best.motion.points}"
+            )
+        return best
 
     def _problem(self, field: Field) -> Problem:
         target = self._fluence(self.beam, field.box, margin_mm=0.0)
@@ -232,5 +243,7 @@ class BeamMove:
         if turns(self.beam):
             text += f", and {outcome.worst_sector:.1f}% in the worst sector"
         text += f", with a mean error of {outcome.mean_error:+.1f}%"
+        if outcome.patch_mm2:
+            text += f" and a patch of {outcome.patch_mm2:.0f} mm2"
         cause = obstacle_in_head(self._problem(field), found)
         return f"{text}; {cause}" if cause else text
