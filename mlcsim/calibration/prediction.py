@@ -63,9 +63,7 @@ class Recording:
         """One of "arc", "dynamic" and "static"."""
         if not self.beam.planned.is_dynamic:
             return "static"
-        return (
-            "arc" if np.ptp(self.beam.expected.gantry_deg[self.beam.timed_steps]) > 2 else "dynamic"
-        )
+        return "arc" if self.beam.planned.is_arc else "dynamic"
 
     @cached_property
     def top_rate_mu_min(self) -> float:

@@ -15,12 +15,12 @@ from machine_profiles.machine import Machine
 from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats, runs
 from mlc_model.beam_settings import FFF
+from mlc_model.delivery import BeamDelivery
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Layer, Plan
 from mlcsim.sequencer import demands_of, outcome_of
 from sequencers.direct.aperture import static_candidates
-from sequencers.direct.dose_rate import needed_rate_mu_min
 from sequencers.direct.dynamic import balanced
 from sequencers.direct.field import Field, Rectangle
 from sequencers.direct.obstacles import obstacle_in_head
@@ -31,7 +31,8 @@ from sequencers.pipeline.map_to_plan import at_dose_rate_of, steady
 from simulator.fluence import Aperture, Head
 from simulator.replay import simulate
 from verifier.criteria import Criteria
-from verifier.fluence.planar import compare_beams
+from verifier.fluence.planar import PlanarComparison, compare_beams
+from verifier.metrics.plan import lowest_dose_rate_mu_min
 from verifier.rules import broken_rules
 
 _CLOSE_PERCENT = 98.0
@@ -67,6 +68,13 @@ def _distance(candidate: Candidate) -> tuple[bool, bool, float]:
     """Rank those with margin first, then those on target, and each group by its error."""
     outcome = candidate.outcome
     return not outcome.has_margin, not outcome.on_target, outcome.miss
+
+
+def _needs_lower_rate(beam: Beam, machine: Machine) -> bool:
+    """Return whether some step of a beam that states one dose rate cannot be made at that rate."""
+    assert beam.dose_rate_mu_min is not None
+    lowest_mu_min = lowest_dose_rate_mu_min(beam, machine)
+    return lowest_mu_min is not None and lowest_mu_min < (1 - 1e-6) * beam.dose_rate_mu_min
 
 
 def _stops(beam: Beam) -> int:
@@ -157,10 +165,8 @@ class BeamMove:
     def _suits_already(self) -> bool:
         """Return whether the new machine has the same head, and can deliver the beam unchanged."""
         beam, source, machine = self.beam, self._source, self._machine
-        if self._job.fixed_dose_rate:
-            assert beam.dose_rate_mu_min is not None
-            if needed_rate_mu_min(beam, machine) < beam.dose_rate_mu_min:
-                return False
+        if self._job.fixed_dose_rate and _needs_lower_rate(beam, machine):
+            return False
         if machine == source:
             return machine.mlc.carries(beam)
         has_head = not beam.layers or (
@@ -232,18 +238,25 @@ class BeamMove:
         return FluenceMap(Aperture(part).fluence(x_mm, y_mm, Head.of(self._source)), x_mm, y_mm)
 
     def _replay(self, beam: Beam) -> Outcome:
+        return outcome_of(*self._delivered(beam), self._demands)
+
+    def _delivered(self, beam: Beam) -> tuple[PlanarComparison, BeamDelivery]:
+        """Deliver a new beam, and compare it with the old one."""
         (delivery,) = simulate(Plan((beam,)), self._machine).beams
         head, old_head = Head.of(self._machine), Head.of(self._source)
         planar = compare_beams(delivery.actual, head, self.beam, old_head, self._job.criteria)
-        return outcome_of(planar, delivery, self._demands)
+        return planar, delivery
 
     def _shortfall(self, found: Candidate, field: Field) -> str:
-        outcome = found.outcome
-        text = f"the nearest beam found is off target: {outcome.gamma_pass:.1f}% pass planar gamma"
-        if turns(self.beam):
-            text += f", and {outcome.worst_sector:.1f}% in the worst sector"
-        text += f", with a mean error of {outcome.mean_error:+.1f}%"
-        if outcome.patch_mm2:
-            text += f" and a patch of {outcome.patch_mm2:.0f} mm2"
+        planar, _ = self._delivered(found.beam)
+        text = (
+            f"the nearest beam found is off target: {planar.gamma_pass_percent:.1f}% pass planar "
+            f"gamma, with a mean error of {planar.mean_error_percent:+.1f}%"
+        )
+        if planar.sectors:
+            mean = max((sector.mean_error_percent for sector in planar.sectors), key=abs)
+            text += f" ({found.outcome.worst_sector:.1f}% and {mean:+.1f}% in the worst sectors)"
+        if found.outcome.patch_mm2:
+            text += f" and a patch of {found.outcome.patch_mm2:.0f} mm2"
         cause = obstacle_in_head(self._problem(field), found)
         return f"{text}; {cause}" if cause else text

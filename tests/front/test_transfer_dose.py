@@ -128,3 +128,13 @@ def test_the_command_chooses_the_old_machine_once(cli, monkeypatch):
     mlcsim.write_plan(field(), "old.dcm")
     ran = cli("transfer", "old.dcm", "-m", "clinac-millennium120")
     assert len(chosen) == 1 and ran.out.count("the old machine:") == 1
+
+
+def test_an_open_field_whose_edge_falls_within_a_leaf_gets_more_segments():
+    """A Halcyon has no jaws, and its two layers have an edge every 5 mm."""
+    jaws = {"x_jaws_mm": [[-20, 20]] * 2, "y_jaws_mm": [[-12.5, 12.5]] * 2}
+    plan = Plan((Beam([0, 100], **jaws),), TRUEBEAM)
+    moved = mlcsim.transfer(plan, "halcyon")
+    report = mlcsim.verify(mlcsim.simulate(moved, "halcyon"), mlcsim.plan_fluence(plan.beams[0]))
+    assert report.passed and report.on_target and report.beams[0].ns > 1
+    assert any("one segment would be off target" in note for note in moved.notes)
