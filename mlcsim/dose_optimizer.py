@@ -26,12 +26,12 @@ def optimize_dose(
     goals: Goals,
     machine: MachineLike,
     max_mu: float | None = None,
-    method: str = "convex",
     *,
     max_beam_mu: float | None = None,
     synchronise: bool = True,
     out_and_back: bool = False,
     arc: bool = False,
+    method: str = "convex",
     segments: int | None = None,
     energy: EnergyLike | None = None,
     seed: int = 0,
@@ -50,14 +50,14 @@ def optimize_dose(
             `d95_min_gy` and `d10_max_gy`.
         machine: A `Machine`, the name of a shipped profile, or the path of a profile.
         max_mu: A limit on the MU of the whole plan.
-        method: For a real machine, use "direct", which fits the tips and MU of all beams through
-            the machine's head. "convex" finds the best sliding window by the model of Lan et al.
         max_beam_mu: A limit on the MU of each beam, or of each sector of an arc.
         synchronise: For "convex": keep neighbouring leaf pairs nested, which removes
             tongue-and-groove underdose and costs MU.
         out_and_back: For "convex": sweep each beam from left to right and back, giving half of it
             each way.
         arc: Join the beams into one clockwise arc, of which each is a sector.
+        method: For a real machine, use "direct", which fits the tips and MU of all beams through
+            the machine's head. "convex" finds the best sliding window by the model of Lan et al.
         segments: For "direct": make step-and-shoot beams with this many segments each. By default
             the leaves move; on a machine whose leaves cannot, each beam gets 10 segments.
         energy: The beam to use, such as "6X" or "10FFF". It sets the leakage and the dose rate.

@@ -82,7 +82,7 @@ def optimize(
             wanted,
             linac,
             max_mu,
-            method,
+            method=method,
             max_beam_mu=max_beam_mu,
             arc=arc,
             segments=segments,

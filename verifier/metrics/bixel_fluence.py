@@ -42,7 +42,7 @@ def bixel_mu(
     """
     total_mu = np.zeros(len(case.bixel_beam))
     for beam, twin in zip(beams, planned, strict=True):
-        head = machine if isinstance(machine, Head) else Head.of(machine, twin)
+        head = Head.of(machine, twin)
         for case_beam, start_mu, end_mu in shares(twin, case):
             bixels, index = case.grid(case_beam)
             known = index >= 0

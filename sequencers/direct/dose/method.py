@@ -30,6 +30,10 @@ _MU_PRICE = 0.005
 _STRAY_PRICE = 20.0
 """Each percent of the fluence that strays costs at least this many percent of the best objective."""
 
+_JUMP_PRICE = 0.03
+"""The share of the best objective that an arc pays if each step's MU differ from the last by their
+mean. Even MU spare the gantry from speeding up and slowing down, and spread over each sector."""
+
 _ROUGH = (Stage(120, 2.0, 0.3, 0.3), Stage(120, 2.0, 0.3, 0.3), Stage(120, 1.0, 0.15, 3.0))
 _POLISH = (Stage(120, 1.0, 0.15, 3.0), Stage(100, 0.3, 0.1, 30.0), Stage(80, 0.3, 0.1, 30.0))
 _AGAIN = Stage(60, 0.3, 0.1, 30.0)
@@ -118,6 +122,10 @@ class _Descent:
             mu=_MU_PRICE * scale_gy2 / start_mu.sum(),
             stray_mu=_STRAY_PRICE * scale_gy2 / total_bixel_mu,
         )
+        if problem.arc:
+            steps = self._beams[0].motion.points - 1
+            jump_price = _JUMP_PRICE * scale_gy2 * steps / start_mu.sum() ** 2
+            self._prices = self._prices._replace(jump_mu2=jump_price)
 
     def improved(self, stage: Stage) -> DoseResult:
         """Descend for one round, make that a plan within the rules, and replay it."""

@@ -21,6 +21,9 @@ _MOST_STIFFENING = 1000.0
 
 _SOFTENING = 10.0
 
+_NEAR_MISS = 3.0
+"""A miss of under so many tolerances may be the replay's own scatter, which only more margin cures."""
+
 _MARGIN_SHARE = 0.0015
 """A dose is aimed this share of the prescription inside its limit, so that the limit itself holds."""
 
@@ -84,6 +87,8 @@ class Penalty:
         if is_slow and self._stiffness < _MOST_STIFFENING * self._first_stiffness:
             self._set_stiffness(_STIFFENING * self._stiffness)
         self._last_miss = miss
+        if self.is_settled and self._tolerance < miss < _NEAR_MISS * self._tolerance:
+            self._bound -= self._tolerance / 2
 
     def restart(self) -> None:
         """Prepare for a new descent from further away, with a stiffness that is not extreme."""

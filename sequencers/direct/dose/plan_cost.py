@@ -24,11 +24,15 @@ _TILT_PRICE = 0.3
 
 
 class PlanPrices(NamedTuple):
-    """What a second, an MU, and at least an MU of stray fluence cost, in Gy squared."""
+    """What a second, an MU, and at least an MU of stray fluence cost, in Gy squared.
+
+    `jump_mu2` is for the squared difference between the MU of two steps in a row.
+    """
 
     second: float
     mu: float
     stray_mu: float
+    jump_mu2: float = 0.0
 
 
 class PlanCost:
@@ -131,14 +135,23 @@ class _BeamTerms:
         tips_slope *= prices.second
         mu_slope *= prices.second
         mu_slope += prices.mu + sector_slope[self._sector]
+        jumps = _jump_cost(mu[:-1], prices.jump_mu2, mu_slope[:-1]) if prices.jump_mu2 else 0.0
         unseen = self.model.gradient(bixel_slope[self.model.bixels], mu, tips_slope, mu_slope)
         penalty = breach(self._limits, tips_mm, self._stiffness, tips_slope)
         self.variables.pack_gradient(tips_slope, mu_slope, gradient)
-        return prices.second * time_s + prices.mu * float(mu.sum()) + unseen + penalty
+        return prices.second * time_s + prices.mu * float(mu.sum()) + jumps + unseen + penalty
 
     def repaired_at(self, values: Floats) -> BeamMotion:
         """Return the beam at those variables, with what the penalty left of any breach removed."""
         return replace(self._beam, motion=self.variables.motion_at(values)).repaired(self._limits)
+
+
+def _jump_cost(mu: Floats, price: float, mu_slope: Floats) -> float:
+    """Return the cost of the differences between neighbouring MU, and add its gradient."""
+    jumps_mu = np.diff(mu)
+    mu_slope[1:] += 2 * price * jumps_mu
+    mu_slope[:-1] -= 2 * price * jumps_mu
+    return price * float(jumps_mu @ jumps_mu)
 
 
 def _slices(sizes: list[int]) -> list[slice]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from machine_profiles.machine import Machine
 from mlc_model.arrays import at_places, merged_edges
-from mlc_model.errors import InputError
+from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.progress import report_progress
 from sequencers.direct.demands import USUAL_DEMANDS
@@ -21,6 +21,7 @@ from sequencers.direct.problem import MOST_CONTROL_POINTS
 from sequencers.direct.row_search import searched_rows
 from sequencers.direct.sweep_start import SweepStart
 from sequencers.dose.problem import DoseProblem
+from sequencers.geometry.leaf_rows import onto_leaf_rows
 
 _STEP_MM = 4.5
 _LEAST_STEPS = 12
@@ -47,7 +48,7 @@ def sweeps(problem: DoseProblem, optimum: BixelOptimum) -> list[BeamMotion]:
     found = []
     for number, machine in enumerate(problem.beam_machines):
         target = optimum.map_of(number)
-        field = field_for(lit_box(target), machine, target.y_edges_mm)
+        field = _field_over(target, machine, f"beam {number + 1}")
         start = _sweep_start(target, field)
         groups = start.carriage_groups
         _require_points(machine, 3 * groups, f"the sweep of beam {number + 1}")
@@ -67,7 +68,7 @@ def apertures(
     for number, machine in enumerate(problem.beam_machines):
         _require_points(machine, 2 * segments, f"{segments} segments")
         target = optimum.map_of(number)
-        field = field_for(lit_box(target), machine, target.y_edges_mm)
+        field = _field_over(target, machine, f"beam {number + 1}")
         # `quickest` weighs all pixels alike: it is the dose that says where errors matter.
         fit = Fit(field, [target], demands=USUAL_DEMANDS._replace(quickest=True))
         motion = _sweep_start(target, field).static(segments, aligned=machine.mlc.icc)
@@ -92,7 +93,7 @@ def arc(problem: DoseProblem, optimum: BixelOptimum) -> BeamMotion:
     _require_points(machine, sectors + 1, f"an arc of {sectors} sectors")
     maps = [optimum.map_of(beam) for beam in order]
     whole = _summed(maps)
-    field = field_for(lit_box(whole), machine, whole.y_edges_mm)
+    field = _field_over(whole, machine, "the arc")
 
     sweep_count = int(np.clip(np.ptp(bounds_deg) // _LEAST_SWEEP_DEG, 1, sectors))
     most_steps = int(min(_MOST_ARC_POINTS, machine.controller.max_control_points)) - 1
@@ -111,6 +112,15 @@ def arc(problem: DoseProblem, optimum: BixelOptimum) -> BeamMotion:
     motion = replace(motion, progress=progress, least_s=turning_s)
     grids = [problem.case.grid(beam) for beam in order]
     return BeamMotion(field, motion, grids, np.array(peaks_mu), gantry_deg)
+
+
+def _field_over(target: FluenceMap, machine: Machine, name: str) -> Field:
+    """Return the pairs that cover all but the faintest of a map, which must be within their reach."""
+    box = lit_box(target)
+    lit = FluenceMap(np.ones((1, 1)), np.array(box[:2]), np.array(box[2:]))
+    with located(name):
+        onto_leaf_rows(lit, machine)
+    return field_for(box, machine, target.y_edges_mm)
 
 
 def _summed(maps: list[FluenceMap]) -> FluenceMap:
