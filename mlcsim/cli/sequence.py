@@ -9,6 +9,16 @@ from mlc_model.errors import InputError, located
 from mlcsim.cli import flags, plan_flags
 from mlcsim.cli.terminal import progress_bar
 
+_NO_OPTIONS = {
+    "target": "the map's file",
+    "machine": "--machine",
+    "method": "--method",
+    "levels": "--levels",
+    "criteria": "--criterion",
+    "energy": "--energy",
+}
+"""The arguments of `mlcsim.sequence` that --option cannot give, and what does."""
+
 
 @flags.reads_maps
 def sequence(
@@ -98,7 +108,7 @@ def sequence(
         seed=seed,
     )
     options |= flags.assignments(option)
-    for name, flag in (("criteria", "--criterion"), ("energy", "--energy")):
+    for name, flag in _NO_OPTIONS.items():
         if name in options:
             raise InputError(f"{name} is no option of a method; use {flag}")
     with located(", ".join(map(str, files))), progress_bar("sequencing"):

@@ -16,7 +16,7 @@ from sequencers.dynamic.craft_balvert.squared_error import new_gradient, squared
 from sequencers.geometry.leaf_rows import onto_leaf_rows
 from sequencers.pipeline.dynamic_beam import overhead_s
 
-from support import data, deliver, ideal
+from support import SCENARIOS, data, deliver, ideal
 
 PEAKS = FluenceMap.from_array(
     [[5, 5.5, 1, 5.5, 10, 5.5, 1, 5.5, 5], [10, 17, 2, 17, 10, 0, 0, 0, 0]]
@@ -179,3 +179,8 @@ def test_with_time_to_spare_a_sweep_that_leaks_is_beaten():
     target, machine = mlcsim.read_fluence(data("maps/cort_prostate.csv")), "truebeam-millennium120"
     ample = deliver(target, machine, "craft-balvert", time_s=600, effort=0.2)
     assert ample.ssdif < deliver(target, machine, "sliding-window").ssdif / 4
+
+
+def test_the_horseshoe_in_four_seconds_passes_as_in_the_first_release():
+    target = mlcsim.read_fluence(SCENARIOS / "horseshoe.csv", 5, max_mu=20)
+    assert deliver(target, ideal(mlc__max_speed_mm_s=60), "craft-balvert", time_s=4).passed

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 import mlcsim
 from mlcsim import FluenceMap
 from sequencers.direct.beam import beam_of
+from sequencers.direct.demands import USUAL_DEMANDS
 from sequencers.direct.field import field_for, lit_box
 from sequencers.direct.fit import Fit, Objective, Prices, Stage
 from sequencers.direct.goal import Window
@@ -33,7 +34,7 @@ def random_case(machine, dynamic, seed, sectors=1):
         mu[-1] = 0
     motion = replace(new_motion(tips, mu, dynamic, jaws), progress=np.linspace(0, sectors, 6))
     windows = [Window(0, 2, True), Window(2, 3, False)] if sectors > 1 else []
-    return Fit(field, targets, windows), motion
+    return Fit(field, targets, windows, USUAL_DEMANDS._replace(fixed_dose_rate=True)), motion
 
 
 @pytest.mark.parametrize("name", MACHINES)

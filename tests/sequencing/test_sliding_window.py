@@ -111,3 +111,21 @@ def test_a_weak_map_gets_advice_that_works():
     assert "lower beam.max_dose_rate_mu_min" in fast.notes[-1]
     slow = mlcsim.load_machine("elekta-mlci", {"beam.max_dose_rate_mu_min": 50})
     assert deliver(target, slow, "sliding-window").passed
+
+
+@pytest.mark.parametrize("lower_row", [[10, 0, 0, 0, 0, 0], [10] * 6])
+def test_a_synchronised_pair_leaves_no_hot_line_where_it_waits(lower_row):
+    """Nested, the lower pair would stand shut for the 50 MU of its neighbour's peak."""
+    target = FluenceMap.from_array([lower_row, lower_row, [10, 10, 60, 10, 10, 10]], 5)
+    machine = ideal(mlc__dosimetric_gap_mm=2)
+    for compensate, is_hot in ((False, True), (True, False)):
+        plan = mlcsim.sequence(target, machine, "lan", compensate=compensate)
+        fluence = mlcsim.plan_fluence(plan.beams[0], 1.0, machine)
+        error = fluence.resampled(target.x_edges_mm, target.y_edges_mm).values - target.values
+        assert (error[0].max() > 3.5) == is_hot
+
+
+def test_a_row_that_wants_less_than_its_waiting_pair_leaks_stays_shut():
+    values = np.array([[0, 0.3, 0, 0], [0, 0, 0, 0], [80, 20, 80, 20]])
+    report = deliver(FluenceMap(values, np.arange(5) * 5, np.arange(4) * 10), "halcyon", "lan")
+    assert report.beams[0].comparison.delivered[0].max() < 1
