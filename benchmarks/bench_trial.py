@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,10 +104,11 @@ def sequenced_cases() -> Iterator[Case]:
 
 def _by_each_method(name: str, target: mlcsim.FluenceMap, machine: str) -> Iterator[Case]:
     """`craft-balvert` gets the time of a sliding window, in which the map can be met."""
-    window_s = mlcsim.simulate(mlcsim.sequence(target, machine, "sliding-window"), machine)
+    window = mlcsim.simulate(mlcsim.sequence(target, machine, "sliding-window"), machine)
     for method in METHODS:
-        time_s = window_s.delivery_time_s if method == "craft-balvert" else None
-        options = {"time_s": time_s} if time_s else {}
+        options: dict[str, Any] = {}
+        if method == "craft-balvert":
+            options = {"time_s": window.delivery_time_s, "effort": 0.3}
         (beam,) = mlcsim.sequence(target, machine, method, None, **options).beams
         yield Case(f"{name}, {machine}, {method}", beam, mlcsim.load_machine(machine), target)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
-from mlc_model.delivery import BeamDelivery, Violation
+from mlc_model.delivery import BeamDelivery
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from verifier.beam_report import BeamReport, Misses
@@ -22,7 +22,7 @@ from verifier.metrics.delivery import (
     time_budget,
 )
 from verifier.metrics.plan import beam_tgi, segment_count
-from verifier.rules import broken_rules
+from verifier.rules import RuleCheck, check_rules
 from verifier.tracking.axes import Tracking
 from verifier.verdict import judge
 
@@ -45,8 +45,8 @@ def report_beam(
         **_delivery_figures(delivery, errors),
         **_planar_figures(fluence),
         **_bixel_figures(fluence, criteria),
+        **_rules(delivery, machine, from_log),
         misses=Misses(),
-        violations=_violations(delivery, machine, from_log),
         machine=machine,
         from_log=from_log,
         fluence=fluence,
@@ -56,16 +56,15 @@ def report_beam(
     return replace(report, misses=judge(report, fluence, criteria))
 
 
-def _violations(
-    delivery: BeamDelivery, machine: Machine | None, from_log: bool
-) -> tuple[Violation, ...]:
+def _rules(delivery: BeamDelivery, machine: Machine | None, from_log: bool) -> Figures:
     planned = delivery.planned
-    # Set points read back from a log are no plan, and would break its rules by their noise.
-    is_plan = not from_log or planned.time_s is None or planned.recipe is not None
-    found = broken_rules(planned, machine) if machine and is_plan else []
+    violations, warnings = check_rules(planned, machine) if machine else RuleCheck([], [])
+    if from_log and planned.time_s is not None and planned.recipe is None:
+        # Set points read back from a log are no plan, and would break its rules by their noise.
+        violations = []
     if delivery.interlock:
-        found.append(delivery.interlock)
-    return tuple(found)
+        violations.append(delivery.interlock)
+    return {"violations": tuple(violations), "rule_warnings": tuple(warnings)}
 
 
 def _plan_figures(planned: Beam, fluence: FluenceChecks) -> Figures:

@@ -17,7 +17,6 @@ from verifier.fluence.planar import PlanarComparison
 from verifier.fluence.underdose import Underdose, underdose
 from verifier.metrics.complexity import Complexity, complexity
 from verifier.metrics.plan import lowest_dose_rate_mu_min
-from verifier.rules import unusual
 from verifier.tracking.axes import Tracking
 from verifier.tracking.criteria import tracking_warnings
 from verifier.tracking.diagnosis import diagnose
@@ -73,6 +72,7 @@ class BeamReport:
         error_by_cause: For each cause, its error map's `max_abs_mu`, `rms_mu` and `mean_mu`.
         misses: The criteria that the beam missed, by the clause of the verdict.
         violations: The machine rules that it broke.
+        rule_warnings: The `warnings` about limits that the profile only assumes.
         machine, from_log: As in `Report`.
         fluence: Every comparison of the beam's fluence.
         comparison: The maps on the target's bixels.
@@ -115,6 +115,7 @@ class BeamReport:
     error_by_cause: dict[str, dict[str, float]]
     misses: Misses = field(metadata=_NOT_IN_JSON)
     violations: tuple[Violation, ...] = field(metadata=_NOT_IN_JSON)
+    rule_warnings: tuple[str, ...] = field(metadata=_NOT_IN_JSON)
     machine: Machine | None = field(metadata=_NOT_IN_JSON)
     from_log: bool = field(metadata=_NOT_IN_JSON)
     fluence: FluenceChecks = field(metadata=_NOT_IN_JSON)
@@ -229,8 +230,7 @@ class BeamReport:
         """What a user would want to know, though it fails nothing."""
         found = diagnose(self.delivery, self.tracking.leaves, self.machine, not self.from_log)
         found += tracking_warnings(self.tracking)
-        if self.machine:
-            found += unusual(self.delivery.planned, self.machine)
+        found += self.rule_warnings
         found += (f"beam {self.number}: {each}" for each in fluence_warnings(self.fluence))
         return tuple(found)
 

@@ -33,23 +33,34 @@ class _Breach(NamedTuple):
     key: str = ""
 
 
+class RuleCheck(NamedTuple):
+    """The rules that a beam breaks, and warnings of assumed limits and of a dose rate out of reach."""
+
+    violations: list[Violation]
+    warnings: list[str]
+
+
+def check_rules(beam: Beam, machine: Machine) -> RuleCheck:
+    """Return one violation for each rule and leaf pair that breaks it, and the warnings."""
+    breaches = list(_breaches(beam, machine))
+    violations = [each.violation for each in breaches if not _rests_on_a_guess(each, machine)]
+    return RuleCheck(violations, _warnings(beam, machine, breaches))
+
+
 def broken_rules(beam: Beam, machine: Machine, assumed_too: bool = False) -> list[Violation]:
-    """Return one violation for each rule and leaf pair that breaks it.
+    """Return the violations of `check_rules`.
 
-    Limits that the profile only assumes are left to `unusual`, unless `assumed_too` is set. A
-    sequencer that is given the profile must keep those as well.
+    With `assumed_too`, limits that the profile only assumes count as well. A sequencer that is
+    given the profile must keep those too.
     """
-    return [
-        breach.violation
-        for breach in _breaches(beam, machine)
-        if assumed_too or not _rests_on_a_guess(breach, machine)
-    ]
+    if assumed_too:
+        return [breach.violation for breach in _breaches(beam, machine)]
+    return check_rules(beam, machine).violations
 
 
-def unusual(beam: Beam, machine: Machine) -> list[str]:
-    """Return warnings: assumed limits that the beam breaks, and a dose rate that it cannot have."""
+def _warnings(beam: Beam, machine: Machine, breaches: list[_Breach]) -> list[str]:
     by_key = defaultdict(list)
-    for breach in _breaches(beam, machine):
+    for breach in breaches:
         if _rests_on_a_guess(breach, machine):
             by_key[breach.key].append(breach.violation)
     warnings = []

@@ -7,7 +7,8 @@ import pytest
 from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 
 import mlcsim
-from mlcsim import FluenceMap
+from mlcsim import Criteria, FluenceMap
+from verifier.fluence.gamma import gamma_pass_percent
 
 from support import beam, ideal, replay
 from verdicts import LARGE, failures, sequenced, with_mu_times
@@ -180,6 +181,20 @@ def test_the_gamma_between_bixels(mu, columns, passed):
     assert (
         "points pass gamma" not in bixel_limit_fails(hot, coarse, gamma_distance_mm=0.01)
     ) == passed
+
+
+@pytest.mark.parametrize(("mm", "all_pass"), [(2.9, True), (3.2, False)])
+def test_the_distance_of_the_gamma_between_bixels(mm, all_pass):
+    """On a steep ramp, gamma is nearly the distance alone."""
+    ramp = FluenceMap.from_array([np.interp(np.arange(60), [0, 20, 30, 50], [0, 0, 100, 100])], 1)
+    moved = np.interp(np.arange(60) - mm, np.arange(60), ramp.values[0])[None]
+    assert (gamma_pass_percent(ramp, moved, *Criteria().bixel_gamma) == 100) == all_pass
+
+
+@pytest.mark.parametrize(("mu", "all_pass"), [(9.9, True), (10.1, False)])
+def test_the_cutoff_of_the_gamma_between_bixels(mu, all_pass):
+    target, given = FluenceMap.from_array([[100, 0, 0]]), np.array([[100, mu, mu]])
+    assert (gamma_pass_percent(target, given, *Criteria().bixel_gamma) == 100) == all_pass
 
 
 @pytest.mark.parametrize(("low_mu", "passed"), [(86, True), (85.7, False)])

@@ -175,6 +175,14 @@ def test_looser_bixel_limits_still_pass_an_approximation_but_no_gross_error():
     assert not replay(with_mu_times(rough, 1.04), target=target, gamma_percent=12).passed
 
 
+@pytest.mark.parametrize("looser", [{"min_gamma_pass_percent": 80}, {"max_rms_error_percent": 20}])
+def test_looser_bixel_limits_pass_no_lost_segment_and_no_surplus_of_mu(looser):
+    lacking = without_lightest_segment(sequenced(HORSESHOE, TRUEBEAM))
+    surplus = with_mu_times(sequenced(HORSESHOE, TRUEBEAM, "sliding-window"), 1.05)
+    for wrong in (lacking, surplus):
+        assert not replay(wrong, TRUEBEAM, HORSESHOE, **looser).passed
+
+
 @pytest.mark.parametrize("off", [np.inf, "off"])
 def test_every_limit_can_be_switched_off_and_is_shown_so(off):
     keys = [key for key in Criteria.model_fields if key.startswith("max_")] + ["patch_percent"]

@@ -159,6 +159,13 @@ def test_dose_follows_the_collimator(angle, gy):
     assert report.passed == (angle == 0)
 
 
+@pytest.mark.parametrize(("mu", "passed"), [(98.1, True), (97.9, False)])
+def test_a_dose_goal_may_be_missed_by_two_percent_of_the_prescription(mu, passed):
+    delivery = mlcsim.simulate(beam([0, mu], [10, 10], [30, 30], [-10, 10]), "ideal")
+    goals = {"target": {"dose_gy": 2, "min_gy": 2}}
+    assert mlcsim.verify(delivery, case=two_voxel_case(), goals=goals).passed == passed
+
+
 def test_a_rotated_plan_gives_the_same_dose():
     target = FluenceMap.from_array([[90, 10, 80], [90, 10, 70], [90, 20, 80]], 20)
     plans = [mlcsim.sequence(target, "ideal", "engel", rotate=rotate) for rotate in (False, True)]

@@ -7,8 +7,11 @@ import numpy as np
 from verifier.beam_report import BeamReport
 from verifier.criteria import Criteria
 from verifier.fluence.patches import find_patch
+from verifier.fluence.planar import PlanarComparison
 from verifier.fluence.readings import Readings
 from verifier.limits import above
+
+_EXACT_SHARE_OF_PEAK = 0.001
 
 
 def missed_bixel_limits(beam: BeamReport, criteria: Criteria) -> Iterator[str]:
@@ -40,13 +43,24 @@ def missed_bixel_limits(beam: BeamReport, criteria: Criteria) -> Iterator[str]:
 def is_fair_approximation(readings: Readings) -> bool:
     """Return whether a plan that holds in no reading may be left to looser limits on its bixels.
 
-    It may if the error that all its readings have in common keeps the limits on the unexplained
-    mean and on patches.
+    It may if its mean error is explained, and the error that all its readings have in common has
+    no patch. Segments that are exact in most of the field are no approximation, so there a patch
+    of half the depth counts.
     """
     planar, criteria = readings.delivered, readings.delivered.criteria
-    if abs(readings.common_mean_percent) > criteria.max_unexplained_percent:
+    if abs(readings.unexplained_mean_percent) > criteria.max_unexplained_percent:
         return False
     errors = [reading.whole.delivered - reading.whole.reference for reading in readings]
     common = np.clip(0.0, np.min(errors, axis=0), np.max(errors, axis=0))
     depth = criteria.plan_patch_percent if planar.on_target else criteria.patch_tolerance_percent
-    return find_patch(planar.alike(planar.reference, planar.reference + common), depth) is None
+    if find_patch(planar.alike(planar.reference, planar.reference + common), depth):
+        return False
+    nearest = readings.nearest.whole
+    if readings.plan.beam.is_dynamic or not _is_mostly_exact(nearest):
+        return True
+    return find_patch(nearest, criteria.patch_tolerance_percent / 2) is None
+
+
+def _is_mostly_exact(planar: PlanarComparison) -> bool:
+    is_exact = np.abs(planar.delivered - planar.reference) < _EXACT_SHARE_OF_PEAK * planar.peak_mu
+    return bool(2 * is_exact[planar.field].sum() > planar.field.sum())

@@ -153,15 +153,11 @@ class Readings:
     def unexplained_mean_percent(self) -> float:
         """The mean error beyond what the head, the leaf width and the levels explain.
 
-        For a wrong plan it is that of the nearest reading.
+        For a right plan, that is the smallest error of any reading, or 0 if they differ in sign.
+        For a wrong one it is that of the nearest reading.
         """
         if not self.plan_is_right:
             return self.nearest.mean_error_percent
-        return self.common_mean_percent
-
-    @property
-    def common_mean_percent(self) -> float:
-        """The mean error that all readings have: the smallest, or 0 if they differ in sign."""
         errors = [reading.mean_error_percent for reading in self]
         return float(np.clip(0.0, min(errors), max(errors)))
 
