@@ -8,7 +8,7 @@ import numpy as np
 from mlc_model.arrays import Floats
 from mlcsim.study.factors import Factor
 from mlcsim.study.metrics import Metric
-from mlcsim.study.prose import amount, listed, rounded
+from mlcsim.study.prose import all_of, amount, listed, rounded
 from mlcsim.study.summary import Summary, change, known
 
 _MOST_METRICS_NAMED = 3
@@ -101,7 +101,7 @@ class Contrast:
     def _runs(self, count: int) -> str:
         if self.cases == 1:
             return "the run"
-        return f"all {count} runs" if count == self.cases else f"{count} of {self.cases} runs"
+        return all_of(count, "runs") if count == self.cases else f"{count} of {self.cases} runs"
 
     def _effect(self, metric: Metric, says_mean: bool) -> tuple[str, bool]:
         """Return the words for a metric's change, and whether they give a mean with its range."""

@@ -1,5 +1,6 @@
 """What a study found, in a sentence for each thing that it varied."""
 
+import math
 from itertools import takewhile
 
 from mlcsim.study.contrast import Contrast
@@ -10,6 +11,7 @@ from mlcsim.study.prose import capitalised, listed
 from mlcsim.study.summary import Summary
 
 _MOST_LEVELS_NAMED = 3
+_CLOSE_LEVELS = 0.1
 
 
 def findings(summary: Summary) -> list[str]:
@@ -95,8 +97,16 @@ def _of_side(side: list[Contrast], is_first: bool) -> list[str]:
     nearer = side[: len(side) - len(idle_end)]
     strongest = max(reversed(nearer), key=lambda contrast: contrast.strength)
     clauses = [f"{_subject(strongest, is_first)} {strongest.effects()}"]
-    is_comparable = (idle for idle in (idle_start, idle_end) if any(c.is_comparable for c in idle))
-    return clauses + [idle_clause(idle) for idle in is_comparable]
+    return clauses + [idle_clause(idle) for idle in (idle_start, idle_end) if _is_flat(idle)]
+
+
+def _is_flat(idle: list[Contrast]) -> bool:
+    """Return whether levels that give the same results do so for more than being close together."""
+    if not any(contrast.is_comparable for contrast in idle):
+        return False
+    first, last = (idle[0].factor.levels[level] for level in (idle[0].before, idle[-1].after))
+    is_close = math.isclose(first, last, rel_tol=_CLOSE_LEVELS)
+    return not is_close or all(contrast.is_nil for contrast in idle)
 
 
 def _plateau(summary: Summary, factor: Factor, levels: list[int]) -> list[Contrast]:
@@ -105,7 +115,7 @@ def _plateau(summary: Summary, factor: Factor, levels: list[int]) -> list[Contra
         if not Contrast(summary, factor, level, levels[-1]).matters:
             onwards = [Contrast(summary, factor, level, far) for far in levels[place + 1 :]]
             if not any(contrast.matters for contrast in onwards):
-                return onwards
+                return onwards if _is_flat(onwards) else []
     return []
 
 

@@ -46,6 +46,7 @@ class Grid:
         study: The study.
         notes: What was left out of a folder of plans.
         plan_count, map_count: The numbers of inputs.
+        plan_indices: The places of the plans among the inputs.
         methods: The names of the methods.
         factors: The keys of `[vary]`, the fault sets, the machines and the methods, in the order in
             which findings are reported. Some may have only one level.
@@ -76,7 +77,9 @@ class Grid:
         self._seeds = _distinct(study.seeds)
         self._check_values()
 
-        self.plan_count = sum(isinstance(source, Plan) for source in self._inputs.values())
+        sources = enumerate(self._inputs.values())
+        self.plan_indices = [index for index, source in sources if isinstance(source, Plan)]
+        self.plan_count = len(self.plan_indices)
         random_count = study.random_maps.count if study.random_maps else 0
         self.map_count = len(self._inputs) - self.plan_count + random_count
         # A plan is not sequenced, so it is run once and not for every method.

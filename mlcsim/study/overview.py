@@ -8,7 +8,7 @@ from mlc_model.arrays import Bools, Floats
 from mlcsim.reports.wording import number
 from mlcsim.study.factors import Factor, Quantity
 from mlcsim.study.metrics import GAMMA, MU, TIME, Metric
-from mlcsim.study.prose import amount, listed
+from mlcsim.study.prose import all_of, amount, listed
 from mlcsim.study.summary import Summary, change
 
 _MOST_NAMED = 3
@@ -43,7 +43,7 @@ def of_thresholds(summary: Summary) -> str:
         if summary.runs == 1:
             return f"the run {singular}"
         if count == summary.runs:
-            return f"all {count} runs {plural}"
+            return f"{all_of(count, 'runs')} {plural}"
         return f"{count} of {summary.runs} runs {singular if count == 1 else plural}"
 
     clauses = []
@@ -65,11 +65,8 @@ def of_thresholds(summary: Summary) -> str:
 
 def _survey(noun: str, names: list[str], table: _Table) -> str:
     ran = table("ran")
-    has_run = ~np.isnan(ran)
-    passes, on_target = (
-        ((table(key) == 1) | ~has_run).all(axis=1) for key in ("passed", "on_target")
-    )
-    several_runs = has_run.sum(axis=1).max() > 1
+    passes, on_target = ((table(key) == 1).all(axis=1) for key in ("passed", "on_target"))
+    several_runs = ran.shape[1] > 1
     verdicts = _verdicts(noun, names, passes, on_target) + (" in every run" if several_runs else "")
     clauses = [verdicts]
     if (never := ~(ran == 1).any(axis=1)).any():
@@ -86,7 +83,7 @@ def _verdicts(noun: str, names: list[str], passes: Bools, on_target: Bools) -> s
         passing = "passes" if passes[0] else "does not pass"
         return f"the {noun} {passing} and is {'' if on_target[0] else 'not '}on target"
     if passes.all() and on_target.all():
-        return f"all {len(names)} {noun}s pass and are on target"
+        return f"{all_of(len(names), noun + 's')} pass and are on target"
 
     def share(chosen: Bools, singular: str, plural: str) -> str:
         count = int(chosen.sum())

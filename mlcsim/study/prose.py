@@ -18,6 +18,11 @@ def amount(text: str, unit: str) -> str:
     return f"{text}%" if unit == "%" else f"{text} {unit}".strip()
 
 
+def all_of(count: int, plural: str) -> str:
+    """Return "both runs" or "all 3 runs"."""
+    return f"both {plural}" if count == 2 else f"all {count} {plural}"
+
+
 def listed(items: Sequence[str], last_word: str = "and") -> str:
     """Return "a", "a and b", or "a, b and c"."""
     if len(items) < 2:

@@ -108,12 +108,18 @@ class Summary:
 
     def by_level(self, key: str, factor: Factor) -> Floats:
         """Return a figure as `[level, case]`. The runs of a case differ in this factor alone."""
-        values = np.moveaxis(self.values[key], self.axis_of(factor), 0)
+        values = np.moveaxis(self._affected(key, factor), self.axis_of(factor), 0)
         return values.reshape(len(factor.levels), -1)
 
     def at_level(self, key: str, factor: Factor, level: int) -> Floats:
         """Return one row of `by_level`."""
-        return self.values[key].take(level, self.axis_of(factor)).ravel()
+        return self._affected(key, factor).take(level, self.axis_of(factor)).ravel()
+
+    def _affected(self, key: str, factor: Factor) -> Floats:
+        """A plan's one run stands at the first method, but says nothing about that method."""
+        if factor.name == "method" and self.grid.plan_count:
+            return np.delete(self.values[key], self.grid.plan_indices, axis=0)
+        return self.values[key]
 
     def changes(self, metric: Metric, factor: Factor) -> Floats:
         """Return each run's change from the run at the factor's baseline, shaped like `values`."""

@@ -200,7 +200,7 @@ def test_a_folder_of_plans_gives_their_complexity_and_no_file_s_name(study, tmp_
     (tmp_path / "plans/DOE_JANE_broken.dcm").write_bytes(b"")
     (tmp_path / "plans/readme.txt").write_text("Exported on Monday")
     result, rows = study("")
-    assert result.findings[0].startswith("All 2 plans pass and are on target; delivery takes 6 s")
+    assert result.findings[0].startswith("Both plans pass and are on target; delivery takes 6 s")
     assert result.notes == ["1 file was left out: the file is empty"]
     columns = ("input", "plan_uid", "machine", "limited_by", "leaf_travel_mm", "mean_gap_mm")
     assert [[row[column] for column in columns] for row in rows] == [
@@ -343,6 +343,20 @@ def test_runs_that_could_not_be_done_are_no_baseline_and_skew_no_mean(told):
         "The method engel in place of exact makes the run impossible."
     ]
     assert told('methods = "engel"', result) == ["No run could be done: no."]
+
+
+def test_a_plan_that_fails_is_not_held_against_the_first_method(told, tmp_path):
+    mlcsim.write_plan(mlcsim.Plan((beam([0, 1], [0, 0], [9, 9]),)), tmp_path / "plan.json")
+    text = 'plans = "plan.json"\nmethods = ["sweep", "engel", "exact"]'
+    assert told(text, lambda run: {"passed": run["method"] != "as planned"}) == [
+        "All 3 methods pass and are on target; delivery takes 10 s."
+    ]
+
+
+def test_a_small_last_step_is_no_plateau(told):
+    assert told(
+        f"vary.{SPEED} = [30, 60, 60.3]", lambda run: {"delivery_time_s": 60 / run[SPEED]}
+    ) == ["A leaf speed of 60.3 mm/s in place of 30 makes delivery 50% quicker."]
 
 
 def test_seeds_are_a_sample_and_no_factor(told):
