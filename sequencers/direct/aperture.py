@@ -22,18 +22,18 @@ _GLANCE = (Stage(30, 0.1, 0.2, 1.0),)
 _ROUGH = (Stage(40, 1.5, 0.2, 1.0),)
 _POLISH = (Stage(80, 1.0, 0.15, 3.0), Stage(120, 0.05, 0.06, 30.0))
 _SHARPEN = (Stage(60, 0.01, 0.06, 30.0),)
-_RESTRESS = (Stage(60, 0.3, 0.1, 30.0),)
+_REWEIGHTED = (Stage(60, 0.3, 0.1, 30.0),)
 _SEARCH_ROUNDS = 10
 _IDLE_ROUNDS = 2
 _NOTABLE_GAIN = 0.005
-_STRESS_ROUNDS = 3
+_REWEIGHTINGS = 3
 _WEIGHT_GUESSES = 10
 
 _FEW_LEVELS_MISS_PERCENT = 2.5
 _EXACT_RMS_PERCENT = 0.15
 _CLOSE_RMS_PERCENT = 0.8
 _PROMISING_SHARE = 0.75
-_WORTH_STRESSING_SHARE = 0.9
+_WORTH_REWEIGHTING_SHARE = 0.9
 """The shares of the demanded pass rate from which a rough fit is finished, and a fit reweighted."""
 
 _FIRST_SEGMENTS = 9
@@ -121,13 +121,15 @@ def fitted_segments(problem: Problem, segments: int) -> Candidate:
         ]
         motion = min(polished, key=lambda each: fit.cost(each, prices))
     found = [problem.replayed(motion)]
-    promising_percent = _WORTH_STRESSING_SHARE * problem.demands.gamma_pass_percent
-    for _ in range(_STRESS_ROUNDS):
+    promising_percent = _WORTH_REWEIGHTING_SHARE * problem.demands.gamma_pass_percent
+    for _ in range(_REWEIGHTINGS):
         outcome = found[-1].outcome
         if outcome.has_margin or outcome.gamma_pass < promising_percent:
             break
         fit.goal.reweight_misses(fit.fluence(motion))
-        motion = fit.improved(searched_rows(fit, motion, prices, problem.random), prices, _RESTRESS)
+        motion = fit.improved(
+            searched_rows(fit, motion, prices, problem.random), prices, _REWEIGHTED
+        )
         found.append(problem.replayed(motion))
     return chosen(found)
 

@@ -11,7 +11,6 @@ from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.compiled import in_place_vector_kernel
-from mlc_model.plan import Beam
 from sequencers.direct.motion import Motion
 from sequencers.direct.timing import pace_of, step_times_s
 
@@ -35,21 +34,6 @@ def with_dose_rate(settings: BeamSettings, rate_mu_min: float, machine: Machine)
 def lowest_rate_mu_s(machine: Machine, fixed_dose_rate: bool) -> float:
     """Return the lowest dose rate that a step may need."""
     return machine.beam.max_mu_s if fixed_dose_rate else machine.beam.min_mu_s
-
-
-def needed_rate_mu_min(beam: Beam, machine: Machine) -> float:
-    """Return the dose rate of a beam's slowest step, if its leaves, jaws and gantry go at top speed.
-
-    That is `inf` if nothing moves with the beam on.
-    """
-    moves, layout = np.abs(np.diff(beam.axes(), axis=0))[beam.beam_on], beam.layout
-    needs_s = (
-        moves[:, layout.leaves].max(axis=1, initial=0.0) / machine.mlc.max_speed_mm_s,
-        moves[:, layout.jaws].max(axis=1) / machine.jaws.max_speed_mm_s,
-        moves[:, layout.gantry] / machine.gantry.max_speed_deg_s,
-    )
-    most_s_per_mu = (np.max(needs_s, axis=0) / np.diff(beam.mu)[beam.beam_on]).max(initial=0.0)
-    return 60 / float(most_s_per_mu) if most_s_per_mu else np.inf
 
 
 def least_step_mu(

@@ -33,13 +33,13 @@ _WHOLE_IMPORTANCE = 0.2
 _GUIDE_IMPORTANCE = 0.2
 
 _EASY_GAMMA = 0.6
-_STRESS_FACTORS = (0.7, 1.8)
-_STRESS_RANGE = (0.3, 20.0)
+_REWEIGHTING_FACTORS = (0.7, 1.8)
+_EMPHASIS_RANGE = (0.3, 20.0)
 """A pixel's weight is multiplied by its gamma over `_EASY_GAMMA`: within the factors each time, and
 within the range in all."""
 
 _NEAR_PATCH = 0.85
-_PATCH_STRESS_FACTOR = 2.0
+_PATCH_WEIGHT_FACTOR = 2.0
 """A further factor for a pixel whose error has reached that share of a patch's depth."""
 
 
@@ -191,16 +191,18 @@ class Goal:
         maps.mean_bias[:] += means - means.clip(-self._mean_slack, self._mean_slack)
         counted = self._inside | (given > 0.9 * self._cutoffs) | np.isfinite(self._valley_allowance)
         filled = (given - self.wanted) / self._valley_allowance
-        nearness = np.clip(np.maximum(self._gamma(given), filled) / _EASY_GAMMA, *_STRESS_FACTORS)
+        nearness = np.clip(
+            np.maximum(self._gamma(given), filled) / _EASY_GAMMA, *_REWEIGHTING_FACTORS
+        )
         if not self._demands.quickest:
             patch_mu = self._allowed_mu(given, self._demands.patch_percent)
-            nearness[np.abs(given - self.wanted) > _NEAR_PATCH * patch_mu] *= _PATCH_STRESS_FACTOR
-        stress = (
+            nearness[np.abs(given - self.wanted) > _NEAR_PATCH * patch_mu] *= _PATCH_WEIGHT_FACTOR
+        emphasis = (
             self.weight / self._plain_weight * np.where(counted, nearness, nearness.clip(max=1))
         )
-        stress /= stress[self._judged][self._inside[self._judged]].mean()
-        stress = stress.clip(*_STRESS_RANGE)
-        self.weight[self._judged] = (self._plain_weight * stress)[self._judged]
+        emphasis /= emphasis[self._judged][self._inside[self._judged]].mean()
+        emphasis = emphasis.clip(*_EMPHASIS_RANGE)
+        self.weight[self._judged] = (self._plain_weight * emphasis)[self._judged]
 
     def reset_weights(self) -> None:
         """Weigh all pixels alike again."""

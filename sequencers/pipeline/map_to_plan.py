@@ -11,6 +11,7 @@ from machine_profiles.energy import EnergyLike
 from machine_profiles.lookup import load_machine
 from machine_profiles.machine import Machine
 from mlc_model.angles import wrapped_deg
+from mlc_model.arrays import runs
 from mlc_model.beam_settings import BeamSettings
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
@@ -22,12 +23,19 @@ from sequencers.direct.demands import Demands
 from sequencers.direct.dose_rate import with_dose_rate
 from sequencers.geometry.assembly import assemble
 from sequencers.geometry.leaf_rows import lined_up, onto_leaf_rows
+from sequencers.geometry.overheads import overrun_mu
 from sequencers.geometry.thinning import thinned
 from sequencers.pipeline.dynamic_beam import dynamic_groups, within_time
 from sequencers.pipeline.static_beam import static_groups
 
 if TYPE_CHECKING:
     from sequencers.direct.problem import Outcome, Replay
+
+_MOST_OVERSHOOT_SHARE = 0.025
+"""Of the map's peak: a little less than gamma's usual 3%."""
+
+_DOSE_RATE_STEP_MU_MIN = 100.0
+"""A Clinac's dose rates are multiples of this."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,9 @@ def _job_for(target: FluenceMap, job: Job) -> tuple[Job, list[str]]:
 
 def _beam_in_time(target: FluenceMap, job: Job) -> tuple[Beam, list[str]]:
     """Sequence a beam, and hold craft-balvert to its time. The direct methods see to their own."""
-    if job.method.direct or job.options.time_s is None:
+    if job.method.direct:
+        return _fitted_beam(target, job)
+    if job.options.time_s is None:
         return _sequence_beam(target, job)
 
     def make(time_s: float) -> tuple[Beam, list[str]]:
@@ -101,6 +111,32 @@ def _beam_in_time(target: FluenceMap, job: Job) -> tuple[Beam, list[str]]:
         return job.replay(beam, target, job.machine).time_s
 
     return within_time(make, delivery_time_s, job.options.time_s, target, job.machine)
+
+
+def _fitted_beam(target: FluenceMap, job: Job) -> tuple[Beam, list[str]]:
+    """Fit a beam, and fit it again at a lower dose rate if its segments would overshoot much.
+
+    The fit plans each segment to end early by the overshoot. In a weak map that would leave the
+    plan, as a planning system sees it, far from both the map and the delivery.
+    """
+    beam, remarks = _sequence_beam(target, job)
+    overshoot_share = overrun_mu(job.machine) / (target.max_mu or np.inf)
+    has_segments = not beam.is_dynamic and len(runs(beam.beam_on)) > 1
+    if not has_segments or overshoot_share <= _MOST_OVERSHOOT_SHARE:
+        return beam, remarks
+    old_mu_min = job.machine.beam.max_dose_rate_mu_min
+    steps = old_mu_min * _MOST_OVERSHOOT_SHARE / overshoot_share // _DOSE_RATE_STEP_MU_MIN
+    rate_mu_min = max(1.0, steps) * _DOSE_RATE_STEP_MU_MIN
+    if rate_mu_min >= old_mu_min:
+        return beam, remarks
+    settings = with_dose_rate(job.settings or BeamSettings(), rate_mu_min, job.machine)
+    slower = replace(job, machine=at_dose_rate_of(settings, job.machine), settings=settings)
+    beam, remarks = _sequence_beam(target, slower)
+    note = (
+        f"the dose rate is {rate_mu_min:g} MU/min, since at {old_mu_min:g} the segments of so weak "
+        f"a map would overshoot by {overshoot_share:.0%} of its peak"
+    )
+    return beam, [note, *remarks]
 
 
 def _sequence_beam(target: FluenceMap, job: Job) -> tuple[Beam, list[str]]:

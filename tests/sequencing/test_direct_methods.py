@@ -73,7 +73,8 @@ def test_segments_allow_for_a_beam_that_stops_late(horseshoe):
     report = deliver(
         horseshoe.scaled_to(12), "clinac-millennium120", "direct-aperture", segments=12
     )
-    assert report.on_target and report.planar_rms_percent < 1.5
+    assert report.passed and report.on_target and report.planar_rms_percent < 1.5
+    assert report.notes[0].startswith("the dose rate is 200 MU/min")
 
 
 def test_an_open_field_is_one_segment_that_allows_for_the_leaf_tips():

@@ -35,7 +35,11 @@ def test_best_spares_the_cord_unless_it_is_to_be_quickest():
 
 
 def test_best_does_not_cut_a_narrow_peak():
-    careful, quickest = (deliver(SPIKE, TRUEBEAM, "best", quickest=q) for q in (False, True))
+    x, y = np.meshgrid(*[np.arange(10) - 4.5] * 2)
+    values = np.round(50 * np.exp(-(x**2 + y**2) / 30))
+    values[4, 4] += 25
+    target = FluenceMap.from_array(values, 10)
+    careful, quickest = (deliver(target, TRUEBEAM, "best", quickest=q) for q in (False, True))
     assert find_patch(quickest.beams[0].planar, 5) is not None
     assert find_patch(careful.beams[0].planar, 5) is None
 

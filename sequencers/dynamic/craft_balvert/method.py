@@ -35,7 +35,7 @@ _STIFFENINGS = (1.0, 8.0, 60.0, 500.0)
 _BEAM_OFF_RATE = 1e-6
 
 
-class _Fit(NamedTuple):
+class _ScoredMotion(NamedTuple):
     """A motion, and its sum of squared differences (ssdif) in the optimiser's model."""
 
     motion: Trajectory
@@ -87,7 +87,7 @@ def _modelled_ssdif(
     return squared_error(problem, tips, np.diff(motion.mu), 0, len(tips), gradient)
 
 
-def _optimised(rows: FluenceMap, machine: Machine, options: Options) -> _Fit:
+def _optimised(rows: FluenceMap, machine: Machine, options: Options) -> _ScoredMotion:
     """Search, refine the best candidate, and make it legal."""
     assert options.time_s is not None
     stepwise = options.exposure == "stepwise"
@@ -117,7 +117,7 @@ def _optimised(rows: FluenceMap, machine: Machine, options: Options) -> _Fit:
     if stepwise:
         motion = _without_jumps(motion)
     note = f"by the optimiser's own model, ssdif on the leaf rows is {ssdif:.6g}"
-    return _Fit(replace(motion, notes=(note,)), ssdif)
+    return _ScoredMotion(replace(motion, notes=(note,)), ssdif)
 
 
 def _in_half_steps(candidate: Candidate) -> Candidate:
