@@ -13,8 +13,8 @@ from tests.compatibility.release_examples import unpack
 RELEASE = "2202e49"
 """The last release that compiled on one core."""
 
-BEST = ("sequence", str(ROOT / "scenarios/horseshoe.csv"), "--bixel-mm", "5", "--method", "best")
-BEST += ("--machine", "truebeam-millennium120")
+MAP = (str(ROOT / "scenarios/horseshoe.csv"), "--bixel-mm", "5")
+BEST = ("sequence", *MAP, "--method", "best", "--machine", "truebeam-millennium120")
 
 
 def command(code: Path, cache: Path, *words: str) -> None:

@@ -77,7 +77,7 @@ def transfer(
 
     title = compared.title()
     if report:
-        mlcsim.write_report(result, report, title, tables=compared.tables())
+        mlcsim.write_report(result, report, title, tables=compared.tables(), original=plan)
     if as_json:
         print(json_text({**result.to_dict(), "transfer": compared.to_dict()}), end="")
     else:

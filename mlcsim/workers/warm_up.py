@@ -27,9 +27,10 @@ def _arc() -> mlcsim.Beam:
     """Return a short arc that moves its leaves, and whose gantry changes its speed."""
     (edges_mm,) = mlcsim.load_machine(_MACHINE).mlc.layer_edges_mm
     left_mm = np.outer([-8, -2, -6], np.ones(len(edges_mm) - 1))
-    jaws_mm = [[-10, 10]] * 3
+    jaws_mm = np.tile([-10.0, 10.0], (3, 1))
     layer = mlcsim.Layer(edges_mm, left_mm, left_mm + 10)
-    return mlcsim.Beam([0, 2, 20], (layer,), jaws_mm, jaws_mm, gantry_deg=[0, 4, 5])
+    mu, gantry_deg = np.array([0.0, 2, 20]), np.array([0.0, 4, 5])
+    return mlcsim.Beam(mu, (layer,), jaws_mm, jaws_mm, gantry_deg)
 
 
 def replay() -> None:
@@ -80,7 +81,7 @@ def logs() -> None:
     from mlc_io.logs.dynalog import parse_table
 
     parse_table(b"\n\n\n\n60\n\n" + b"0," * 253 + b"0\n")
-    plan = mlcsim.Plan([_arc()])
+    plan = mlcsim.Plan((_arc(),))
     delivery = mlcsim.simulate(plan, _MACHINE, [{"kind": "backlash", "mm": 0.2}])
     with tempfile.TemporaryDirectory() as folder:
         log, plan_file = Path(folder, "log.bin"), Path(folder, "plan.dcm")
