@@ -89,6 +89,14 @@ ROWS = (
 )
 
 
+SEQUENCED_BOUNDS = (219, 6, 1, 2, 79, 149, 5)
+"""For each row, what a prototype of the three readings reached."""
+
+ARC_BOUNDS = (12, 2, 1, 0, 6, 11, 0)
+FIELD_BOUNDS = (12, 3, 1, 1, 3, 7, 0)
+"""For each row, what the verdict of release 1.1 reached."""
+
+
 def sequenced_cases() -> Iterator[Case]:
     maps = (
         mlcsim.read_fluence(ROOT / "scenarios/horseshoe.csv", 5),
@@ -143,16 +151,34 @@ def _trial(kind: str, cases: list[Case], bounds: tuple[int, ...]) -> Iterator[Fi
 
 def sequenced_plans() -> Iterator[Figure]:
     """Nine methods, on five maps and five machines."""
-    yield from _trial("Sequenced plans", list(sequenced_cases()), (219, 6, 1, 2, 79, 149, 5))
+    yield from _trial("Sequenced plans", list(sequenced_cases()), SEQUENCED_BOUNDS)
 
 
 def arcs() -> Iterator[Figure]:
-    yield from _trial("Arcs", list(clinic_cases(ARCS)), (12, 0, 0, 0, 12, 12, 0))
+    yield from _trial("Arcs", list(clinic_cases(ARCS)), ARC_BOUNDS)
 
 
 def fixed_fields() -> Iterator[Figure]:
-    cases = list(clinic_cases(FIXED_FIELDS))
-    yield from _trial("Clinics' fixed fields", cases, (12, 0, 0, 0, 12, 12, 0))
+    yield from _trial("Clinics' fixed fields", list(clinic_cases(FIXED_FIELDS)), FIELD_BOUNDS)
 
 
-MEASUREMENTS = (sequenced_plans, arcs, fixed_fields)
+def public_files() -> Iterator[Figure]:
+    """Each public plan on its own machine, and each public log by its own set points."""
+    plans = [
+        mlcsim.read_plan(path)
+        for folder in ("plans", "more/plans")
+        for path in sorted(data_file(folder).glob("*.dcm"))
+    ]
+    logs = [
+        path
+        for folder in ("logs", "more")
+        for pattern in ("*.bin", "*.trf", "A*.dlg")
+        for path in sorted(data_file(folder).rglob(pattern))
+    ]
+    failed = sum(not mlcsim.verify(mlcsim.simulate(p, mlcsim.machine_for(p))).passed for p in plans)
+    yield Figure("Public plans that fail", failed, at_most=0, beside=f"of {len(plans)}")
+    failed = sum(not mlcsim.verify(mlcsim.read_log(path)).passed for path in logs)
+    yield Figure("Public logs that fail", failed, at_most=0, beside=f"of {len(logs)}")
+
+
+MEASUREMENTS = (sequenced_plans, arcs, fixed_fields, public_files)
