@@ -1,6 +1,7 @@
 """The verdict on healthy and spoilt plans"""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -164,11 +165,11 @@ def fixed_fields() -> Iterator[Figure]:
 
 def public_files() -> Iterator[Figure]:
     """Each public plan on its own machine, and each public log by its own set points."""
-    plans = [
-        mlcsim.read_plan(path)
-        for folder in ("plans", "more/plans")
-        for path in sorted(data_file(folder).glob("*.dcm"))
-    ]
+    plans = []
+    for folder in ("plans", "more/plans"):
+        for path in sorted(data_file(folder).glob("*.dcm")):
+            with suppress(mlcsim.InputError):  # Some plans have no photon beam.
+                plans.append(mlcsim.read_plan(path))
     logs = [
         path
         for folder in ("logs", "more")

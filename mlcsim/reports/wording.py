@@ -120,7 +120,9 @@ def _delivery_answer(report: Report) -> Answer:
     question = "Did the machine deliver it?" if report.from_log else "Can the machine deliver it?"
     if report.deliverable:
         kept = "no rule is broken" if report.machine else "with no profile, no rule was checked"
-        return Answer(question, True, "yes", f"{kept}, and the delivery matches {_plan_of(report)}")
+        if any(beam.rule_warnings for beam in report.beams):
+            kept = "no known rule is broken, but see the warnings"
+        return Answer(question, True, "yes", f"{kept}; the delivery matches {_plan_of(report)}")
     beam = next(beam for beam in report.beams if not beam.deliverable)
     reasons = [*(each.message for each in beam.violations), *beam.misses.tolerances]
     reason = [*reasons, *beam.misses.delivery][0]

@@ -40,6 +40,12 @@ def test_the_two_answers_are_independent():
     assert answers(replay(one, ideal(mlc__max_span_mm=5), L_SHAPE)) == [False, True]
 
 
+def test_a_yes_points_to_a_broken_limit_that_the_profile_only_assumes():
+    guessed = ideal(mlc__min_gap_mm=20, assumed=["mlc.min_gap_mm"])
+    can_deliver, _ = wording.answers(replay(SWEEP, guessed))
+    assert can_deliver.ok and "see the warnings" in can_deliver.detail
+
+
 def test_the_causes_add_up_to_the_mean_error_and_the_first_is_the_main_one(summary):
     report = deliver(HORSESHOE, TRUEBEAM, "sweep")
     (one,) = report.beams

@@ -83,6 +83,7 @@ def test_an_arc_is_held_against_a_target_arc_sector_by_sector():
     swapped = replay(arc([30.0, 10.0]), target=target)
     assert swapped.planar_gamma_pass_percent == 100
     assert not swapped.on_target and "is not the target arc's" in failures(swapped)
+    assert not replay(arc([30.0, 10.0]), target=target, gamma_percent=10).passed
 
 
 def test_a_flattened_arc_is_off_target_and_one_squeezed_into_a_few_degrees_fails():

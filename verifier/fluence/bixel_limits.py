@@ -43,12 +43,14 @@ def missed_bixel_limits(beam: BeamReport, criteria: Criteria) -> Iterator[str]:
 def is_fair_approximation(readings: Readings) -> bool:
     """Return whether a plan that holds in no reading may be left to looser limits on its bixels.
 
-    It may if its mean error is explained, and the error that all its readings have in common has
-    no patch. Segments that are exact in most of the field are no approximation, so there a patch
-    of half the depth counts.
+    It may if its mean error is explained, an arc's sectors are near their targets, and the error
+    that all its readings have in common has no patch. Segments that are exact in most of the field
+    are no approximation, so there a patch of half the depth counts.
     """
     planar, criteria = readings.delivered, readings.delivered.criteria
     if abs(readings.unexplained_mean_percent) > criteria.max_unexplained_percent:
+        return False
+    if not any(_sectors_are_near(reading.sectors, criteria) for reading in readings):
         return False
     errors = [reading.whole.delivered - reading.whole.reference for reading in readings]
     common = np.clip(0.0, np.min(errors, axis=0), np.max(errors, axis=0))
@@ -59,6 +61,17 @@ def is_fair_approximation(readings: Readings) -> bool:
     if readings.plan.beam.is_dynamic or not _is_mostly_exact(nearest):
         return True
     return find_patch(nearest, criteria.patch_tolerance_percent / 2) is None
+
+
+def _sectors_are_near(sectors: tuple[PlanarComparison, ...], criteria: Criteria) -> bool:
+    """Return whether each sector keeps the limit on the mean, and the pass rate at a patch's depth."""
+    most_failing = 1 - criteria.min_planar_gamma_pass_percent / 100
+    return all(
+        abs(sector.mean_error_percent) <= criteria.max_unexplained_percent
+        and sector.failing_at(criteria.patch_tolerance_percent).sum()
+        <= most_failing * sector.judged.sum()
+        for sector in sectors
+    )
 
 
 def _is_mostly_exact(planar: PlanarComparison) -> bool:

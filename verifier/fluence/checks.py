@@ -18,8 +18,8 @@ from verifier.fluence.error_split import main_cause, split_against_map, split_ag
 from verifier.fluence.fitted_target import fit_target
 from verifier.fluence.placement import place
 from verifier.fluence.planar import (
+    BeamInHead,
     PlanarComparison,
-    Source,
     compare_beams,
     compare_with_map,
     sectors_against,
@@ -133,7 +133,7 @@ def check_against_map(
     # Unless the map is an arc's, it holds no angles, and the sectors are held against the plan's.
     arc, sectors = _target_arc(target, planned), motion.sectors
     if arc:
-        sectors = sectors_against(Source(actual, head), arc, criteria)
+        sectors = sectors_against(BeamInHead(actual, head), arc, criteria)
     # Not every log holds the couch, and the angle of one that does is judged against its plan.
     aim = worst_aim(motion.aim, aim_against_map(planned, target, delivery.record is None))
     flattened = aim_of_flattened_arc(planned, target)
@@ -147,14 +147,14 @@ def check_against_map(
     return FluenceChecks(delivery, target, planar, motion, readings, bixels, bound, least_mu, notes)
 
 
-def _target_arc(target: FluenceMap, planned: Beam) -> Source | None:
+def _target_arc(target: FluenceMap, planned: Beam) -> BeamInHead | None:
     """Return the arc whose fluence a map is, scaled as the map was, if the plan is an arc too."""
     arc = target.arc
     if arc is None or not has_sectors(planned) or not arc.integral_mu_mm2:
         return None
     scale = target.integral_mu_mm2 / arc.integral_mu_mm2
     beam = replace(arc.beam, mu=arc.beam.mu * scale)
-    return Source(Aperture(beam), Head(**asdict(arc.head)))
+    return BeamInHead(Aperture(beam), Head(**asdict(arc.head)))
 
 
 def _least_mu(bound: CriticalPath) -> float:

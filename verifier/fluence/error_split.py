@@ -38,7 +38,7 @@ def split_against_map(readings: Readings) -> dict[str, Floats]:
 
 def split_against_plan(planar: PlanarComparison) -> dict[str, Floats]:
     """Return the error maps of a delivery that is compared with its plan, through either head."""
-    wanted, given = planar.reference_source, planar.delivered_source
+    wanted, given = planar.reference_beam, planar.delivered_beam
     assert wanted is not None and given is not None
     if wanted.head == given.head:
         return {"dynamics": planar.delivered - planar.reference}

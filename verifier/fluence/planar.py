@@ -60,8 +60,8 @@ class Grid(NamedTuple):
         return blurred(values, criteria.planar_blur_mm / self.pixel_mm)
 
 
-class Source(NamedTuple):
-    """A beam and the head through which it shines."""
+class BeamInHead(NamedTuple):
+    """A beam, and the head through which its fluence is taken."""
 
     aperture: Aperture
     head: Head
@@ -86,7 +86,7 @@ class PlanarComparison:
         mu_error_percent: For a sector, how many more MU it got than the reference's.
         aim: How far the beam's direction is from the reference's.
         target_peak_mu: The peak of which percentages are taken, if not the reference's own.
-        reference_source, delivered_source: The beam and head behind each fluence, where leakage
+        reference_beam, delivered_beam: The beam and head behind each fluence, where leakage
             may reach beyond the grid.
     """
 
@@ -99,8 +99,8 @@ class PlanarComparison:
     mu_error_percent: float = 0.0
     aim: AimError = _TRUE_AIM
     target_peak_mu: float | None = None
-    reference_source: Source | None = None
-    delivered_source: Source | None = None
+    reference_beam: BeamInHead | None = None
+    delivered_beam: BeamInHead | None = None
 
     @cached_property
     def peak_mu(self) -> float:
@@ -154,8 +154,8 @@ class PlanarComparison:
 
         It takes in the leakage beyond the grid, out to the jaws.
         """
-        wanted = _total(self.reference, self.reference_source, self.grid)
-        given = _total(self.delivered, self.delivered_source, self.grid)
+        wanted = _total(self.reference, self.reference_beam, self.grid)
+        given = _total(self.delivered, self.delivered_beam, self.grid)
         excess = given - wanted - float((self.delivered - self.reference)[self.field].sum())
         return 100 * excess / wanted if wanted else 0.0
 
@@ -238,8 +238,8 @@ def compare_with_map(
         if wider.pixels > grid.pixels:
             grid, reference = wider, wider.blur(target.resampled(*wider).values, criteria)
     delivered = grid.blur(aperture.fluence(*grid, head), criteria)
-    source = Source(aperture, head)
-    return PlanarComparison(grid, reference, delivered, criteria, delivered_source=source)
+    source = BeamInHead(aperture, head)
+    return PlanarComparison(grid, reference, delivered, criteria, delivered_beam=source)
 
 
 def compare_beams(
@@ -255,7 +255,10 @@ def compare_beams(
     the reference's gantry angle.
     """
     criteria = criteria or Criteria()
-    given, wanted = Source(_aperture(beam), head), Source(_aperture(reference), reference_head)
+    given, wanted = (
+        BeamInHead(_aperture(beam), head),
+        BeamInHead(_aperture(reference), reference_head),
+    )
     grid = _grid_for_both(given, wanted, criteria)
     sectors: tuple[PlanarComparison, ...] = ()
     if has_sectors(wanted.aperture.beam):
@@ -272,13 +275,13 @@ def compare_beams(
         criteria,
         sectors,
         aim=aim,
-        reference_source=wanted,
-        delivered_source=given,
+        reference_beam=wanted,
+        delivered_beam=given,
     )
 
 
 def sectors_against(
-    given: Source, arc: Source, criteria: Criteria, bixels: Grid | None = None
+    given: BeamInHead, arc: BeamInHead, criteria: Criteria, bixels: Grid | None = None
 ) -> tuple[PlanarComparison, ...]:
     """Compare a beam with each sector of an arc, in the beam's collimator axes.
 
@@ -295,8 +298,8 @@ def sectors_against(
 
 
 def _sectors(
-    given: Source,
-    wanted: Source,
+    given: BeamInHead,
+    wanted: BeamInHead,
     grid: Grid,
     criteria: Criteria,
     turn_deg: float = 0.0,
@@ -328,7 +331,7 @@ def _sectors(
     )
 
 
-def _grid_for_both(given: Source, wanted: Source, criteria: Criteria) -> Grid:
+def _grid_for_both(given: BeamInHead, wanted: BeamInHead, criteria: Criteria) -> Grid:
     """Return a grid around both openings, or out to the jaws if leakage there could count."""
     grid = _grid_around([given.aperture.box(), wanted.aperture.box()], criteria)
     if given.head == wanted.head == OPAQUE:
@@ -341,7 +344,7 @@ def _grid_for_both(given: Source, wanted: Source, criteria: Criteria) -> Grid:
     return wider if counts else grid
 
 
-def _total(values: Floats, source: Source | None, grid: Grid) -> float:
+def _total(values: Floats, source: BeamInHead | None, grid: Grid) -> float:
     """Return the sum of a map's pixels, as if the grid reached as far as its source's leakage."""
     if source is None or not source.head.transmission:
         return float(values.sum())

@@ -20,7 +20,7 @@ from mlc_model.plan import STILL_MM
 from simulator.fluence import OPAQUE, Aperture, Head
 from verifier.fluence.fitted_target import FittedTarget
 from verifier.fluence.patches import Patch, patch_in
-from verifier.fluence.planar import Grid, PlanarComparison, Source, sectors_against
+from verifier.fluence.planar import BeamInHead, Grid, PlanarComparison, sectors_against
 
 MOST_MU_OVER_LEAST = 4.0
 """A map may take this many times its least MU; the method of Xia and Verhey nears that."""
@@ -90,7 +90,7 @@ class Readings:
     plan: Aperture
     head: Head
     fit: FittedTarget
-    target_arc: Source | None
+    target_arc: BeamInHead | None
     needed_mu: float
 
     def __iter__(self) -> Iterator[Reading]:
@@ -213,7 +213,7 @@ class Readings:
     def _sectors(self, head: Head, bixels: Grid | None) -> tuple[PlanarComparison, ...]:
         if self.target_arc is None:
             return ()
-        planned = Source(self.plan, head)
+        planned = BeamInHead(self.plan, head)
         return sectors_against(planned, self.target_arc, self.delivered.criteria, bixels)
 
     def _through_the_head(

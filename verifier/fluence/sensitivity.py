@@ -13,8 +13,8 @@ def sensitivity_percent(planar: PlanarComparison, key: str) -> float:
 
     `key` is the profile's "mlc.transmission" or "mlc.dosimetric_gap_mm".
     """
-    assert planar.delivered_source is not None
-    aperture, head = planar.delivered_source
+    assert planar.delivered_beam is not None
+    aperture, head = planar.delivered_beam
     if key == "mlc.transmission":
         head = replace(head, transmission=head.transmission + TRANSMISSION_STEP)
     else:
