@@ -35,10 +35,11 @@ _JUMP_PRICE = 0.03
 mean. Even MU spare the gantry from speeding up and slowing down, and spread over each sector."""
 
 _ROUGH = (Stage(120, 2.0, 0.3, 0.3), Stage(120, 2.0, 0.3, 0.3), Stage(120, 1.0, 0.15, 3.0))
-_POLISH = (Stage(120, 1.0, 0.15, 3.0), Stage(100, 0.3, 0.1, 30.0), Stage(80, 0.3, 0.1, 30.0))
-_AGAIN = Stage(60, 0.3, 0.1, 30.0)
-_MOST_AGAIN = 9
-"""While a limit is missed, so many more rounds are tried."""
+_POLISH = (Stage(120, 1.0, 0.15, 3.0), *(Stage(steps, 0.3, 0.1, 30.0) for steps in (100, 80, 60)))
+_WHILE_MISSED = (Stage(60, 0.3, 0.1, 30.0),) * 10
+_ANCHORS = (1.0, 3.0, 10.0, 30.0, 100.0)
+"""What holds the plan where it is, in the last of those rounds. A replay corrects the model only
+near the plan that it was of, so free rounds can swing to and fro around a limit."""
 
 
 class Replayed(NamedTuple):
@@ -69,16 +70,17 @@ def direct_plan(
             f"{problem.machine.name} cannot move leaves with the beam on, so each beam has "
             f"{segments} segments; set segments for another number"
         )
-    stages = [*_ROUGH, *_POLISH, *[_AGAIN] * _MOST_AGAIN]
+    stages = [*_ROUGH, *_POLISH, *_WHILE_MISSED]
     with step_of(0, len(stages) + 1):
         descent = _Descent(problem, segments, np.random.default_rng(seed), replay)
     found = []
-    for done, stage in enumerate(stages, 1):
-        found.append(descent.improved(stage))
+    anchors = [0.0] * (len(stages) - len(_ANCHORS)) + list(_ANCHORS)
+    for done, (stage, anchor) in enumerate(zip(stages, anchors, strict=True), 1):
+        found.append(descent.improved(stage, anchor))
         report_progress((done + 1) / (len(stages) + 1))
         if done == len(_ROUGH):
             descent.settle()
-        if stage is _AGAIN and not found[-1].misses:
+        if done >= len(_ROUGH) + len(_POLISH) and not found[-1].misses:
             break
     report_progress(1.0)
     best = min(found, key=_rank)
@@ -127,12 +129,11 @@ class _Descent:
             jump_price = _JUMP_PRICE * scale_gy2 * steps / start_mu.sum() ** 2
             self._prices = self._prices._replace(jump_mu2=jump_price)
 
-    def improved(self, stage: Stage) -> DoseResult:
+    def improved(self, stage: Stage, anchor: float) -> DoseResult:
         """Descend for one round, make that a plan within the rules, and replay it."""
         problem = self._problem
-        cost = PlanCost(
-            self._beams, self._dose, self._mu_limits, self._prices, stage, self._replayed_mu
-        )
+        prices = self._prices._replace(anchor=anchor)
+        cost = PlanCost(self._beams, self._dose, self._mu_limits, prices, stage, self._replayed_mu)
         beams = cost.beams_at(minimise(cost, cost.start, cost.low, cost.high, stage.steps, 0.0))
         self._mu_limits.end_round(beams)
         self._beams = self._mu_limits.repaired(beams)

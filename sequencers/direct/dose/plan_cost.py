@@ -26,13 +26,15 @@ _TILT_PRICE = 0.3
 class PlanPrices(NamedTuple):
     """What a second, an MU, and at least an MU of stray fluence cost, in Gy squared.
 
-    `jump_mu2` is for the squared difference between the MU of two steps in a row.
+    `jump_mu2` is for the squared difference between the MU of two steps in a row. `anchor` is for
+    the squared distance from the round's start, against the cost in dose of moving a tip as far.
     """
 
     second: float
     mu: float
     stray_mu: float
     jump_mu2: float = 0.0
+    anchor: float = 0.0
 
 
 class PlanCost:
@@ -83,6 +85,10 @@ class PlanCost:
         parts = zip(self._beams, self._own_variables, self._own_sectors, strict=True)
         for beam, own, sectors in parts:
             total += beam.own_cost(self._prices, bixel_slope, sector_slope[sectors], gradient[own])
+            if self._prices.anchor:
+                price, moved = self._prices.anchor * beam.tip_cost, values[own] - self.start[own]
+                total += price * float(moved @ moved)
+                gradient[own] += 2 * price * moved
         return total
 
     def bixel_mu(self, values: Floats) -> Floats:
@@ -99,7 +105,10 @@ class PlanCost:
 
 
 class _BeamTerms:
-    """One beam's variables, its fluence, and the costs that are its own."""
+    """One beam's variables, its fluence, and the costs that are its own.
+
+    `tip_cost` is about what the objective charges for a tip that is a millimetre off at one point.
+    """
 
     def __init__(self, beam: BeamMotion, stage: Stage, dose: DoseCost) -> None:
         field, motion = beam.field, beam.motion
@@ -110,9 +119,9 @@ class _BeamTerms:
         self._limits = limits_around(motion, field)
         self._tip_softness_mm = stage.tip_softness_mm
         self._time_softness_s = max(stage.time_softness * beam.moving_time_s / motion.points, 1e-9)
-        # The stage's stiffness is against the cost in dose of moving a tip as far.
         mu_per_mm = motion.mu.mean() * field.heights_mm.mean() / dose.case.bixel_mm**2
-        self._stiffness = stage.stiffness * float(dose.curvature.mean() * mu_per_mm**2)
+        self.tip_cost = float(dose.curvature.mean() * mu_per_mm**2)
+        self._stiffness = stage.stiffness * self.tip_cost
         self._tips_mm, self._mu = motion.tips_mm.copy(), motion.mu.copy()
         self._tips_slope, self._mu_slope = np.zeros_like(self._tips_mm), np.zeros_like(self._mu)
 
