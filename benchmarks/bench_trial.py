@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,21 +167,24 @@ def fixed_fields() -> Iterator[Figure]:
 
 def public_files() -> Iterator[Figure]:
     """Each public plan on its own machine, and each public log by its own set points."""
-    plans = []
-    for folder in ("plans", "more/plans"):
-        for path in sorted(data_file(folder).glob("*.dcm")):
-            with suppress(mlcsim.InputError):  # Some plans have no photon beam.
-                plans.append(mlcsim.read_plan(path))
-    logs = [
-        path
-        for folder in ("logs", "more")
-        for pattern in ("*.bin", "*.trf", "A*.dlg")
-        for path in sorted(data_file(folder).rglob(pattern))
-    ]
-    failed = sum(not mlcsim.verify(mlcsim.simulate(p, mlcsim.machine_for(p))).passed for p in plans)
-    yield Figure("Public plans that fail", failed, at_most=0, beside=f"of {len(plans)}")
-    failed = sum(not mlcsim.verify(mlcsim.read_log(path)).passed for path in logs)
-    yield Figure("Public logs that fail", failed, at_most=0, beside=f"of {len(logs)}")
+    plans = _readable(mlcsim.read_plan, ("plans", "more/plans"), ("*.dcm",))
+    replays = [mlcsim.simulate(plan, mlcsim.machine_for(plan)) for plan in plans]
+    logs = _readable(mlcsim.read_log, ("logs", "more"), ("*.bin", "*.trf", "A*.dlg"))
+    for kind, deliveries in (("plans", replays), ("logs", logs)):
+        passed = [mlcsim.verify(delivery).passed for delivery in deliveries]
+        yield Figure(
+            f"Public {kind} that fail", passed.count(False), "", 0, None, f"of {len(passed)}"
+        )
+
+
+def _readable(
+    read: Callable[[Path], Any], folders: Iterable[str], patterns: Iterable[str]
+) -> Iterator[Any]:
+    """Read each file that has a photon treatment beam; electron plans and imaging logs have none."""
+    for folder, pattern in product(folders, patterns):
+        for path in sorted(data_file(folder).rglob(pattern)):
+            with suppress(mlcsim.InputError):
+                yield read(path)
 
 
 MEASUREMENTS = (sequenced_plans, arcs, fixed_fields, public_files)
