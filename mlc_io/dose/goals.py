@@ -110,7 +110,8 @@ def read_goals(path: PathLike) -> dict[str, Goal]:
                     f"'{name}' stands outside any structure's table. The file holds only goals, "
                     "each under a heading such as [target]"
                 )
-            if goal and _holds_only_tables(goal):
+            # TOML also reads the key d99.5_min_gy as a table, and `Goal` has the remedy for that.
+            if goal and _holds_only_tables(goal) and not any(map(_LIKE_DOSE_VOLUME.match, goal)):
                 dotted = f"{name}.{next(iter(goal))}"
                 raise InputError(
                     f'[{dotted}] is a table within a table. If that is one name, write ["{dotted}"]'

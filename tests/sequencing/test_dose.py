@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import highspy
@@ -55,22 +56,42 @@ def test_two_bixels_by_hand():
         optimize_dose(two_bixels(), {**goals, "a": {"dose_gy": 2, "min_gy": 1.5}}, "ideal", 120)
 
 
-@pytest.mark.parametrize(("max_mu", "out_and_back"), [(None, False), (800, False), (1200, True)])
-def test_tg119_reaches_the_reference_and_is_delivered_as_optimised(tg119, max_mu, out_and_back):
-    result = optimize_dose(tg119, GOALS, "ideal", max_mu, out_and_back=out_and_back)
+def assert_delivered_as_optimised(result, max_mu):
     report = replayed(result, "ideal-icc")
-    if not out_and_back:
-        assert result.objective == pytest.approx(REFERENCE[max_mu], rel=1e-3)
     assert (report.passed, report.holds, report.tongue_groove_underdose_mu) == (True, 0, 0)
     assert report.dose.delivered_gy == pytest.approx(result.dose_gy, abs=1e-8)
     assert report.tnmu <= (max_mu or np.inf)
 
 
-def test_tg119_in_400_mu_is_infeasible(tg119):
-    with pytest.raises(
-        InputError, match=r"infeasible.*max_mu = 400, target min_gy = 1\.7\. .* 686"
-    ):
-        optimize_dose(tg119, GOALS, "ideal", 400)
+@pytest.mark.parametrize("max_mu", [None, 800])
+def test_tg119_reaches_the_reference_and_is_delivered_as_optimised(tg119, max_mu):
+    result = optimize_dose(tg119, GOALS, "ideal", max_mu)
+    assert result.objective == pytest.approx(REFERENCE[max_mu], rel=1e-3)
+    assert_delivered_as_optimised(result, max_mu)
+
+
+def test_sweeps_out_and_back_are_delivered_as_optimised(phantom):
+    result = optimize_dose(phantom, EASY, "ideal", 950, out_and_back=True)
+    assert result.plan.tnmu == pytest.approx(950)
+    assert_delivered_as_optimised(result, 950)
+
+
+def test_the_limits_of_tg119_need_686_mu(tg119):
+    fields = fields_of(tg119, [ideal()] * 7, synchronise=True, one_grid=False)
+    model = DoseModel(tg119, parse_goals(GOALS), fields, passes=1, least_mu=np.zeros(7))
+    variables = model.solve(model.least_total_mu, model.dose_limits())
+    assert 686 <= (model.beam_mu @ variables).sum() < 687
+
+
+def test_too_few_mu_are_named_with_the_limit_that_they_break_and_the_least_that_would_do():
+    case = mlcsim.c_shape_phantom(3)
+    named = r"infeasible.*hold: max_mu = 200, target min_gy = 1\.7\. .* at least (\S+) MU"
+    with pytest.raises(InputError, match=named) as refusal:
+        optimize_dose(case, EASY, "ideal", 200)
+    least_mu = float(re.search(named, str(refusal.value))[1])
+    assert optimize_dose(case, EASY, "ideal", least_mu).plan.tnmu <= least_mu
+    with pytest.raises(InputError, match="infeasible"):
+        optimize_dose(case, EASY, "ideal", least_mu - 0.2)
 
 
 def test_goals_that_conflict_at_any_mu_are_named_without_the_others():
@@ -144,7 +165,7 @@ def test_real_leaves_deliver_the_dose_that_the_model_expects(phantom, machine):
 
 def test_an_arc_replays_as_one_beam_and_survives_dicom(tmp_path):
     machine = "truebeam-millennium120"
-    result = optimize_dose(mlcsim.c_shape_phantom(9), EASY, machine, arc=True)
+    result = optimize_dose(mlcsim.c_shape_phantom(6), EASY, machine, arc=True)
     mlcsim.write_plan(result.plan, tmp_path / "arc.dcm")
     report = replayed(replace(result, plan=mlcsim.read_plan(tmp_path / "arc.dcm")), machine)
     (arc,) = report.beams
