@@ -48,8 +48,8 @@ def sequence(
     Args:
         target: A map in MU, or a list of maps.
         machine: A `Machine`, the name of a shipped profile, or the path of a profile.
-        method: For a real machine, use "best": the quickest plan that is on target, with
-            segments or with moving leaves. It chooses among fits of "direct-aperture" and
+        method: For a real machine, use "best": the quickest plan that is on target with no
+            patch and low valleys. It chooses among fits of "direct-aperture" and
             "direct-dynamic", which model the head. Of the published methods,
             "exact", "kalinowski", "engel", "sweep", "xia-verhey", "siochi", "taskin" and
             "langer" make segments, and "sliding-window", "craft-balvert" and "lan" move the leaves.
@@ -96,8 +96,8 @@ def sequence(
         method could not get on target. If the plan of "auto" is off target, they name "best".
 
     Raises:
-        InputError: If a map is out of the machine's reach, or the method, the levels or an option
-            is unknown or cannot be used on this machine.
+        InputError: If a map is out of the machine's reach, or the method, the levels, the
+            energy, a criterion or an option is unknown or cannot be used on this machine.
 
     Example:
         >>> import mlcsim
@@ -175,10 +175,9 @@ def outcome_of(
     from verifier.fluence.patches import find_patch
 
     patch = None if demands.quickest else find_patch(planar, demands.patch_percent)
+    failing_patch = find_patch(planar, planar.criteria.plan_patch_percent)
     return Outcome(
-        on_target=planar.on_target
-        and delivery.interlock is None
-        and find_patch(planar, planar.criteria.plan_patch_percent) is None,
+        on_target=planar.on_target and delivery.interlock is None and failing_patch is None,
         gamma_pass=planar.gamma_pass_percent,
         mean_error=planar.mean_error_percent,
         rms=planar.rms_percent,

@@ -2,5 +2,6 @@
 
 A `Motion` holds the unknowns. `head_model` turns it into blurred fluence and back into gradients,
 `timing` gives its delivery time, and `limits` keeps it within the machine's rules. `fit` descends
-on all three. `aperture`, `dynamic` and `refit` choose the starts and the number of fits.
+on all three, towards the user's `demands`. `aperture`, `dynamic` and `refit` choose the starts
+and the number of fits.
 """

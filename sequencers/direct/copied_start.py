@@ -14,6 +14,7 @@ from mlc_model.openings import Openings, row_openings
 from mlc_model.plan import Beam
 from sequencers.direct.field import Field, Rectangle
 from sequencers.direct.motion import LEFT, RIGHT, Motion, new_motion
+from sequencers.direct.path import turning_s
 
 _OUTWARD = np.array([-1.0, 1.0, -1.0, 1.0])
 """The direction in which each jaw opens."""
@@ -116,7 +117,7 @@ def copied_motion(
         motion = new_motion(tips_mm[:, points], mu, False, jaws_mm[points])
         return _with_shut_pairs_placed(motion, is_open[points], field, None)
     motion = new_motion(tips_mm, np.append(np.diff(beam.mu), 0.0), True, jaws_mm)
-    least_s = np.append(np.abs(np.diff(beam.gantry_deg)) / machine.gantry.max_speed_deg_s, 0.0)
+    least_s = np.append(turning_s(beam, machine), 0.0)
     steps_s = None if shielded else np.maximum(least_s, motion.mu / machine.beam.max_mu_s)
     return _with_shut_pairs_placed(replace(motion, least_s=least_s), is_open, field, steps_s)
 

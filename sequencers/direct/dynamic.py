@@ -1,4 +1,4 @@
-"""The method `direct-dynamic`: moving leaves and a variable dose rate, fitted to the head."""
+"""The method `direct-dynamic`: moving leaves, fitted to the head."""
 
 from dataclasses import replace
 

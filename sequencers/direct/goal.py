@@ -19,7 +19,7 @@ _BEYOND_BAND_WEIGHT = 10.0
 
 _FAINT_WEIGHT = 0.1
 _FAINT_WEIGHT_IN_ARC = 0.5
-"""The yardstick ignores pixels below the cutoff, but a patient does not. In an arc they count more,
+"""Gamma ignores pixels below the cutoff, but a patient does not. In an arc they count more,
 or one sector's faint pixels would be used to fill in another's."""
 
 _MEAN_WEIGHT = 4.0
@@ -238,7 +238,8 @@ def _squared_error(
 ) -> float:
     """Return the weighted squares of all errors, and leave the gradient by each sector in `slopes[1:]`.
 
-    `running[k]` is the sum of the first k sectors, so that any window is one difference.
+    `running[k]` is the sum of the first k sectors, so that any window is one difference. `slopes`
+    must be zero to begin with, and `half_slopes` is room for one map.
     """
     pixels = sectors.shape[1]
     for sector in range(len(sectors)):

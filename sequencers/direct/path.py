@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats, Ints, centres
-from mlc_model.axes import ANGLE_SOURCES
+from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.plan import STILL_MM, Beam
 from sequencers.direct.beam import beam_of
 from sequencers.direct.field import Field
@@ -22,6 +23,19 @@ _LONGEST_STEP_DEG = 6.1
 def turns(beam: Beam) -> bool:
     """Return whether the gantry, the collimator or the couch turns during a beam."""
     return any(np.ptp(beam.angle_deg(axis)) > STILL_MM for axis in ANGLE_SOURCES)
+
+
+def turning_s(beam: Beam, machine: Machine) -> Floats:
+    """Return the time that the gantry, the collimator and the couch need for each step."""
+    parts = {
+        Axis.GANTRY: machine.gantry,
+        Axis.COLLIMATOR: machine.collimator,
+        Axis.COUCH: machine.couch,
+    }
+    needs_s = [
+        np.abs(np.diff(beam.angle_deg(axis))) / part.max_speed_deg_s for axis, part in parts.items()
+    ]
+    return np.max(needs_s, axis=0)
 
 
 def in_short_steps(beam: Beam) -> Beam:

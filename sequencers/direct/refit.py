@@ -1,5 +1,6 @@
 """Fitting a beam anew on another machine, with its control points and its gantry path kept."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from sequencers.direct.path import (
     sector_beams,
     sectors_of,
     segment_points,
+    turning_s,
     with_middle_points,
     with_stops,
 )
@@ -147,9 +149,7 @@ class _Refit:
             # `least_step_mu` at 1 MU/s is the time that the axes need.
             moving_s = least_step_mu(copied, field.machine, 1.0).sum()
             self._set_rate(_ARC_RATE_SHARE * float(copied.mu.sum() / moving_s))
-        self._prices = Prices(_TIME_PRICE / self.fit.moving_time_s(copied)).times(
-            demands.price_factor
-        )
+        self._prices = Prices(demands.price_factor * _TIME_PRICE / self.fit.moving_time_s(copied))
         self._random = np.random.default_rng(0)
 
     def first_try(self, shielded: bool) -> Candidate:
@@ -192,8 +192,17 @@ class _Refit:
             mu_bounds = old_mu * _LEAST_MU_SHARE, old_mu * _MOST_MU_SHARE
         motion = self.fit.improved(motion, prices, stages, mu_bounds)
         beam = on_old_path(motion, self.fit.field, self._path, self._points)
-        machine = self.fit.field.machine
-        if self.fit.rate_mu_s < machine.beam.max_mu_s:
-            rate_mu_min = round(60 * self.fit.rate_mu_s, 6)
-            beam = beam.with_settings(with_dose_rate(beam.settings, rate_mu_min, machine))
+        if self.fit.demands.fixed_dose_rate:
+            beam = self._with_stated_rate(beam)
         return candidate_of(self.fit, motion, beam, self._original.replay(beam))
+
+    def _with_stated_rate(self, beam: Beam) -> Beam:
+        """Return the beam at the fit's dose rate, or lower if it turns through a fixed aperture."""
+        machine, on = self.fit.field.machine, beam.beam_on
+        rate_mu_min = round(60 * self.fit.rate_mu_s, 6)
+        most_s_per_mu = float((turning_s(beam, machine)[on] / np.diff(beam.mu)[on]).max())
+        if most_s_per_mu * rate_mu_min > 60:
+            rate_mu_min = math.floor(60 / most_s_per_mu) or 60 / most_s_per_mu
+        if rate_mu_min >= round(machine.beam.max_dose_rate_mu_min, 6):
+            return beam
+        return beam.with_settings(with_dose_rate(beam.settings, float(rate_mu_min), machine))

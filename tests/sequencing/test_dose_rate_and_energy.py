@@ -64,9 +64,10 @@ def test_a_dose_rate_that_varied_becomes_the_one_stated():
     assert "is now 400 MU/min" in plan.notes[0]
 
 
-def test_an_arc_at_a_fixed_dose_rate_states_one_that_the_gantry_can_follow():
+@pytest.mark.parametrize("step_mm", [0, 1])
+def test_an_arc_at_a_fixed_dose_rate_states_one_that_the_gantry_can_follow(step_mm):
     points = np.arange(13)
-    left_mm = np.tile(-20 + points, (3, 1)).T
+    left_mm = np.tile(-20 + step_mm * points, (3, 1)).T
     mu = np.append(0, np.cumsum(3 + points[1:] % 2))
     arc = beam(mu, left_mm, left_mm + 30, np.arange(4) * 10.0 - 20, gantry_deg=5.0 * points)
     moved = mlcsim.transfer(mlcsim.Plan((arc,)), TRUEBEAM, "ideal", fixed_dose_rate=True)
