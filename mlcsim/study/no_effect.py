@@ -78,7 +78,7 @@ def _other_pace(contrast: Contrast) -> str:
     lower, higher = sorted((contrast.before, contrast.after), key=factor.in_order.index)
     own = _PACE_OF_KEY[factor.name]
     paces = {Activity[key.upper()] for key in contrast.summary.limits(factor, higher)}
-    if own == Activity.DOSE_RATE and own in paces and factor.is_numeric:
+    if own == Activity.DOSE_RATE and factor.is_numeric:
         asked = np.append(*contrast.both("planned_dose_rate_mu_min"))
         asked = asked[np.append(*contrast.both("ran")) == 1]
         # NaN, where a plan states no rate, is not below the limit.

@@ -132,6 +132,7 @@ def test_the_shipped_studies_load(path):
 
 
 def test_a_killed_study_resumes_with_nothing_lost_or_repeated(study, many_rows, tmp_path):
+    (tmp_path / "study.toml").write_text(MANY)
     journal = tmp_path / "out/runs.jsonl"
     with subprocess.Popen(
         [sys.executable, "-m", "mlcsim", "study", "study.toml", "--out", "out"], cwd=tmp_path

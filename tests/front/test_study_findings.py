@@ -173,11 +173,10 @@ def test_each_plan_is_compared_with_its_own_baseline(study):
     ("text", "why"),
     [
         (
-            "overrides.gantry.max_speed_deg_s = 60\noverrides.mlc.max_speed_mm_s = 99\n"
             "vary.beam.max_dose_rate_mu_min = [600, 1400]",
             "the plan's own dose rate of 200 MU/min caps it",
         ),
-        ("vary.beam.max_dose_rate_mu_min = [600, 1400]", "the gantry sets the pace"),
+        ("vary.beam.max_dose_rate_mu_min = [150, 600]", "the gantry sets the pace"),
         ("vary.levels = [5, 10]", "plans are replayed as they are"),
         ("vary.mlc.overtravel_mm = [200, 300]", "no run is held back by that limit"),
     ],
