@@ -10,7 +10,7 @@ from verifier.metrics.dose import DoseReport
 @plot_style
 def dvh_figure(dose: DoseReport) -> str:
     """Return each structure's histogram as a data URL, with a mark at each limit but a mean."""
-    figure = new_figure(3.8)
+    figure = new_figure(3.6, width_in=5.8)
     axes = figure.subplots()
     dose_gy, volumes = dose.histograms()
     legend_lines = [Line2D([], [], color="black", linestyle=style) for style in ("--", "-")]
@@ -26,5 +26,6 @@ def dvh_figure(dose: DoseReport) -> str:
                 axes.plot(*place, marker, color=colour, markersize=9, clip_on=False)
     axes.set(xlabel="dose (Gy)", ylabel="volume (%)", xlim=(0, None), ylim=(0, 103))
     axes.grid(alpha=0.3)
-    figure.legend(legend_lines, ["planned", "delivered", *volumes], loc="outside right upper")
+    labels = ["planned", "delivered", *volumes]
+    figure.legend(legend_lines, labels, loc="outside lower center", ncols=3)
     return embedded(figure)

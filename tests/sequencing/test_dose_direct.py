@@ -194,6 +194,14 @@ def test_a_limit_that_cannot_hold_is_named_with_its_miss():
     assert (report.passed, report.tnmu <= 100) == (False, True)
 
 
+def test_one_limit_that_is_out_of_reach_does_not_take_the_others_with_it():
+    case = mlcsim.c_shape_phantom(2)
+    goals = {"target": {"dose_gy": 2, "d95_min_gy": 1.8}, "body": {"mean_gy": 0.05}}
+    result = optimize_dose(case, goals, "ideal", method="direct")
+    assert "mean_gy" in [miss.limit for miss in result.misses]
+    assert np.percentile(result.dose_gy[case.voxels("target")], 5) > 1.7
+
+
 def test_too_few_mu_for_the_smallest_segments_are_named():
     result = optimize_dose(
         one_bixel(), {"a": {"dose_gy": 2}}, AGILITY, 0.15, method="direct", segments=2

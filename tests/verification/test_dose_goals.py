@@ -1,5 +1,7 @@
 """Dose-volume goals, the table of doses, and goals read from a file."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ import mlcsim
 from mlc_model.dose_limit import dose_at_volume_gy
 from mlcsim import InputError
 from mlcsim.reports.dose_wording import dose_lines
+from verifier.metrics.bixel_fluence import bixel_mu
 
 from support import beam
 
@@ -67,6 +70,30 @@ def test_the_page_has_the_table_and_keeps_a_name_as_text(tmp_path):
     page = (tmp_path / "dose.html").read_text()
     assert "&lt;b&gt;PTV $1$&lt;/b&gt; D95 at least 1 Gy" in page
     assert ("<td>1.820</td>" in page, name in page) == (True, False)
+
+
+def two_sectors():
+    """Each of two voxels gets 0.01 Gy an MU from its own sector: -20 to 0, or 0 to 20 degrees."""
+    return mlcsim.DoseCase(np.eye(2) / 100, {"a": [0, 1]}, [0, 1], [0, 0], [0, 0], 20, [350, 10])
+
+
+def open_arc(mu, gantry_deg):
+    field = beam(mu, [-10] * len(mu), [10] * len(mu), np.array([-10.0, 10]))
+    return replace(field, gantry_deg=np.array(gantry_deg, float))
+
+
+@pytest.mark.parametrize(
+    ("gantry_deg", "mu"), [([-20, 20], [50, 60]), ([20, -20], [60, 50]), ([-20, -5], [110, 0])]
+)
+def test_mu_beyond_an_arcs_plan_count_in_its_last_sector(gantry_deg, mu):
+    planned, actual = open_arc([0, 100], gantry_deg), open_arc([0, 110], gantry_deg)
+    assert bixel_mu([actual], [planned], two_sectors(), None) == pytest.approx(mu)
+
+
+def test_an_arc_that_turns_back_is_refused():
+    arc = open_arc([0, 50, 100], [-20, 20, -10])
+    with pytest.raises(InputError, match="beam 1 turns back"):
+        bixel_mu([arc], [arc], two_sectors(), None)
 
 
 def goals_from(tmp_path, text):

@@ -63,7 +63,7 @@ def shares(beam: Beam, case: DoseCase) -> Iterator[Share]:
     """Yield the case's beams that a planned beam stands for: one, or for an arc one a sector.
 
     Raises:
-        InputError: If the case has no beam in that direction.
+        InputError: If the case has no beam in that direction, or an arc turns back.
     """
     angles = beam.gantry_deg - whole_turns_deg(float(beam.gantry_deg.mean()))
     if not beam.is_arc:
@@ -74,9 +74,14 @@ def shares(beam: Beam, case: DoseCase) -> Iterator[Share]:
     if angles.min() < lowest_deg - SAME_ANGLE_DEG or angles.max() > highest_deg + SAME_ANGLE_DEG:
         raise InputError(f"beam {beam.number} turns beyond the angles that the dose case covers")
     way = 1 if angles[-1] > angles[0] else -1
+    onward_deg = np.maximum.accumulate(angles * way)
+    if (onward_deg - angles * way).max() > SAME_ANGLE_DEG:
+        raise InputError(f"beam {beam.number} turns back; its dose needs an arc that turns one way")
     for case_beam, *ends_deg in sectors:
-        start_mu, end_mu = sorted(np.interp(np.multiply(ends_deg, way), angles * way, beam.mu))
-        yield Share(case_beam, start_mu, end_mu)
+        start_mu, end_mu = sorted(np.interp(np.multiply(ends_deg, way), onward_deg, beam.mu))
+        if start_mu < end_mu:
+            # The last sector also takes whatever MU a delivery gives beyond the plan's.
+            yield Share(case_beam, start_mu, end_mu if end_mu < beam.total_mu else np.inf)
 
 
 def on_bixels(beam: Beam, bixels: FluenceMap, head: Head) -> Floats:

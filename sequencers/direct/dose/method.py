@@ -85,6 +85,8 @@ def direct_plan(
     report_progress(1.0)
     best = min(found, key=_rank)
     notes += map(str, best.misses)
+    if len(best.misses) > 1:
+        notes.append("limits that conflict share the miss, so loosening one may let the rest hold")
     return replace(best, plan=replace(best.plan, notes=(*best.plan.notes, *notes)))
 
 

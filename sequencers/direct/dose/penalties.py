@@ -31,6 +31,9 @@ _NEAR_SHARE = 0.08
 _LEAST_ROWS = 300
 """A round watches the voxels within that share of the prescription of a limit, or at least so many."""
 
+_MOST_VOXELS_FOR_A_MEAN = 10
+"""A mean counts as this many voxels at most, or one that cannot hold would overrule all limits."""
+
 _DENSE_SHARE = 0.15
 _MOST_DENSE_VALUES = 20_000_000
 
@@ -130,7 +133,8 @@ def dose_penalty(
     rows = case.matrix[case.voxels(structure)]
     voxels, percent = rows.shape[0], limit.volume_percent
     if percent is None:
-        rows, exempt, stiffness = rows.mean(axis=0)[None], 0, voxels * stiffness
+        rows, exempt = rows.mean(axis=0)[None], 0
+        stiffness *= min(voxels, _MOST_VOXELS_FOR_A_MEAN)
     elif limit.is_lower:
         exempt = voxels - hottest_voxels(percent, voxels)
     else:
