@@ -63,7 +63,7 @@ def optimize(
     from sequencers.dose.least_squares import objective_gy2
 
     flags.announce_compiling()
-    inputs = [file, goals, machine, template]
+    inputs: list[Path | str | None] = [file, goals, machine, template]
     flags.protect_inputs(inputs, [out, report, weights, control_points])
     plan_flags.check_export(out, template, machine_name)
     plan_flags.check_weights(weights, [file])

@@ -132,7 +132,7 @@ class _BeamTerms:
 
     def sector_mu(self) -> Floats:
         """Return the MU of each sector after the last move."""
-        return np.bincount(self._sector, self._mu)
+        return np.asarray(np.bincount(self._sector, self._mu), np.float64)
 
     def own_cost(
         self, prices: PlanPrices, bixel_slope: Floats, sector_slope: Floats, gradient: Floats
