@@ -1,5 +1,6 @@
 """Words and numbers as both the terminal and the HTML reports show them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from machine_profiles.lookup import shipped_head_keys
@@ -111,9 +112,26 @@ class Answer(NamedTuple):
     detail: str
 
 
-def answers(report: Report) -> tuple[Answer, Answer]:
-    """Return whether the machine can deliver the plan, and whether its fluence is within tolerance."""
-    return _delivery_answer(report), _fluence_answer(report)
+def answers(report: Report) -> tuple[Answer, ...]:
+    """Return whether the machine can deliver the plan, and whether its fluence is within tolerance.
+
+    With dose goals, a third answer says whether they are met.
+    """
+    return _delivery_answer(report), _fluence_answer(report), *_dose_answer(report)
+
+
+def _dose_answer(report: Report) -> Iterator[Answer]:
+    dose, question = report.dose, "Are the dose goals met?"
+    if dose is None or not dose.goals:
+        return
+    if dose.failures:
+        yield Answer(question, False, "no", dose.failures[0])
+    elif missed_gy := max(goal.missed_by_gy for goal in dose.goals):
+        yield Answer(
+            question, True, "yes", f"the largest miss, {missed_gy:.2g} Gy, is within tolerance"
+        )
+    else:
+        yield Answer(question, True, "yes", "every limit is kept")
 
 
 def _delivery_answer(report: Report) -> Answer:

@@ -164,7 +164,9 @@ def test_dose_follows_the_collimator(angle, gy):
 def test_a_dose_goal_may_be_missed_by_two_percent_of_the_prescription(mu, passed):
     delivery = mlcsim.simulate(beam([0, mu], [10, 10], [30, 30], [-10, 10]), "ideal")
     goals = {"target": {"dose_gy": 2, "min_gy": 2}}
-    assert mlcsim.verify(delivery, case=two_voxel_case(), goals=goals).passed == passed
+    report = mlcsim.verify(delivery, case=two_voxel_case(), goals=goals)
+    assert report.passed == passed
+    assert [answer.ok for answer in wording.answers(report)] == [True, True, passed]
 
 
 def test_a_rotated_plan_gives_the_same_dose():
