@@ -313,7 +313,7 @@ def _total_mu(report: Report) -> tuple[str, str, str]:
 
 
 def _bare_gamma(report: Report) -> str:
-    """Return the pass rate with no allowance, if it is not the one that decides."""
+    """Return the pass rate against the target itself, if that is another."""
     bare = report.target_gamma_pass_percent
     if bare is None or abs(bare - report.gamma_pass_percent) < 0.05:
         return ""
