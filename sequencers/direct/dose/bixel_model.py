@@ -16,8 +16,9 @@ from sequencers.direct.fit import pixels_for
 from sequencers.direct.head_model import HeadModel
 from sequencers.direct.pixels import PIXEL_MM
 
-_MEAN, _TILT = 0, 1
-"""A bixel's two moments along an axis: the first two Legendre terms, both in MU of RMS."""
+_MEAN = 0
+"""Along each axis a bixel has two moments, its mean and then its tilt. They are the first two
+Legendre terms, scaled so that the square of each is its share of the mean squared fluence."""
 
 
 class UnseenPrices(NamedTuple):
