@@ -206,8 +206,8 @@ def eclipse() -> Iterator[Figure]:
         worst = min(beam.planar_gamma_pass_percent for beam in report.beams)
         yield Figure(f"{label}: worst beam's planar gamma", worst, "%", at_least=99)
         slowed = sum(
-            round(beam.lowest_dose_rate_mu_min or 0.0, 6) < (old.dose_rate_mu_min or np.inf)
-            for beam, old in zip(report.beams, plan.beams, strict=True)
+            round(beam.lowest_dose_rate_mu_min or 0.0, 6) < (planned.dose_rate_mu_min or np.inf)
+            for beam, planned in zip(report.beams, ours.beams, strict=True)
         )
         yield Figure(f"{label}: beams that need a lower dose rate", slowed, at_most=0)
         beside = f"{ours.tnmu:.0f} MU; Eclipse {plan.tnmu:.0f}"

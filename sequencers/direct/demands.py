@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 _USUAL_GAMMA_PERCENT = 3.0
 _VALLEY_SHARE_OF_GAMMA = 0.25
-_DEARER_ERROR_FACTOR = 1.4
-"""Weighing patches and valleys makes the same fluence score about this much more error."""
 
 
 class Demands(NamedTuple):
@@ -42,8 +40,7 @@ class Demands(NamedTuple):
     @property
     def price_factor(self) -> float:
         """The factor on the prices of time and MU. A tighter gamma makes both cheaper."""
-        tightness = min(1.0, self.gamma_percent / _USUAL_GAMMA_PERCENT)
-        return tightness if self.quickest else _DEARER_ERROR_FACTOR * tightness
+        return min(1.0, self.gamma_percent / _USUAL_GAMMA_PERCENT)
 
 
 USUAL_DEMANDS = Demands()

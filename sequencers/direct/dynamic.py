@@ -12,9 +12,12 @@ from sequencers.direct.motion import Motion, with_halved_steps
 from sequencers.direct.problem import Candidate, Problem, chosen
 from sequencers.direct.time_limit import within_time
 
-_TIME_PRICE = 1.1
-_MU_PRICE = 1.8
+_TIME_PRICE = 0.95
+_MU_PRICE = 2.0
 """The percent of RMS error that the start's whole moving time, and its whole MU, are worth."""
+
+_FIXED_RATE_PRICE_FACTOR = 1.4
+"""At a fixed dose rate, the leaves' travel costs MU as well as time."""
 
 _ROUGH = (Stage(100, 3.0, 0.3, 0.3),)
 _POLISH = (Stage(200, 1.0, 0.15, 3.0), Stage(250, 0.2, 0.06, 30.0))
@@ -26,7 +29,8 @@ _STEPS_PER_PEAK = 16
 
 _RESCUES = 3
 _QUICKENINGS = 4
-_FIRST_PRICE_RISE = 3.5
+_FIRST_PRICE_RISE = 4.0
+"""The factor on the price of time from one try to the next. A failure takes its root."""
 
 
 def direct_dynamic(problem: Problem, options: Options) -> Candidate:
@@ -78,6 +82,8 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
     fit.goal.reset_weights()
     prices = Prices(_TIME_PRICE / fit.moving_time_s(sweeps[0]), _MU_PRICE / sweeps[0].mu.sum())
     prices = prices.times(problem.demands.price_factor)
+    if problem.demands.fixed_dose_rate:
+        prices = prices.times(_FIXED_RATE_PRICE_FACTOR)
     rough = [fit.improved(sweep, prices, _ROUGH) for sweep in sweeps]
     report_progress(0.3)
     motion = fit.improved(min(rough, key=lambda each: fit.cost(each, prices)), prices, _POLISH)
@@ -102,9 +108,11 @@ def balanced(problem: Problem) -> tuple[Candidate, Prices]:
 def quickened(problem: Problem, start: Candidate, prices: Prices) -> list[Candidate]:
     """Return ever quicker motions, from one that is on target until the margin is used up."""
     fit, motion = problem.fit, start.motion
-    found, factor = [], _FIRST_PRICE_RISE
+    found: list[Candidate] = []
+    factor = _FIRST_PRICE_RISE
     for attempt in range(_QUICKENINGS):
-        fit.goal.reweight_misses(fit.fluence(motion))
+        # A try that lost its margin shows best which pixels need the weight.
+        fit.goal.reweight_misses(fit.fluence(found[-1].motion if found else motion))
         dearer = replace(prices, second=prices.second * factor)
         found.append(problem.replayed(fit.improved(motion, dearer, _AGAIN)))
         outcome = found[-1].outcome
