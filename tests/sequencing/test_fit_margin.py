@@ -62,7 +62,7 @@ def judged(plan, **criteria):
 
 
 def test_a_tighter_gamma_buys_a_closer_plan():
-    tight = {"planar_gamma_percent": 1, "planar_gamma_distance_mm": 1}
+    tight = {"planar_gamma_percent": 0.5, "planar_gamma_distance_mm": 1}
     assert not judged(plan_for(), **tight).on_target
     assert judged(plan_for(**tight), **tight).on_target
 
@@ -96,7 +96,7 @@ def test_the_quickest_of_the_cleanest_is_chosen(flaws, chosen_s):
 
 def test_a_patch_that_the_leaves_cannot_avoid_gets_a_note():
     values = np.full((16, 8), 40.0)
-    values[8, 3] = 60
+    values[8, 2:6] = 65
     (note,) = mlcsim.sequence(FluenceMap.from_array(values, 5), "clinac-millennium80", "best").notes
     assert "a patch of" in note and "rows of up to 10 mm" in note
 
