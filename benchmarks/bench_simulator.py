@@ -12,9 +12,9 @@ import numpy as np
 
 import mlcsim
 from benchmarks.harness import ROOT, Figure, best_time, data_file, timed
-from mlcsim.calibration.prediction import Recording, prediction_error
 from simulator.controller import Steps
 from simulator.linac import Linac
+from verifier.logs.calibration.prediction import Recording, prediction_error
 
 TRUEBEAM, CLINAC, AGILITY = "truebeam-millennium120", "clinac-millennium120", "elekta-agility"
 _DAY = "more/truebeam_day/"

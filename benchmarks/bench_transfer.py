@@ -7,7 +7,7 @@ import numpy as np
 
 import mlcsim
 from benchmarks.harness import Figure, data_file, timed
-from mlcsim.plan_transfer.beams import with_leaves_along_x
+from mlcsim.planning.transfer.beams import with_leaves_along_x
 from simulator.fluence import Head
 from verifier.fluence.patches import find_patch
 from verifier.fluence.planar import PlanarComparison, compare_beams

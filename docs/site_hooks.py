@@ -13,10 +13,10 @@ from mlcsim.cli import app
 from mlcsim.cli.help_groups import grouped_help
 
 _RESULT_CLASSES = (
-    "mlcsim.method_comparison.MethodResult",
+    "mlcsim.planning.method_comparison.MethodResult",
     "mlcsim.scenario.runner.ScenarioResult",
     "mlcsim.study.runner.StudyResult",
-    "mlcsim.tradeoff_curve.TradeoffPoint",
+    "mlcsim.planning.tradeoff_curve.TradeoffPoint",
     "sequencers.dose.problem.DoseResult",
     "verifier.portal.calibration.PanelCalibration",
     "verifier.portal.criteria.ImageCriteria",

@@ -30,21 +30,20 @@ if TYPE_CHECKING:
     from mlc_model.fluence_map import FluenceMap
     from mlc_model.plan import Beam, Layer, Plan
     from mlc_model.portal_image import PortalImage
-    from mlcsim.bixel_weights import delivered_weights
-    from mlcsim.calibration.profile_fit import calibrate
-    from mlcsim.dose_optimizer import optimize_dose
     from mlcsim.logs.review import LogReview, review_logs
     from mlcsim.logs.samples import write_samples
-    from mlcsim.method_comparison import compare
-    from mlcsim.plan_transfer.plans import transfer
+    from mlcsim.planning.bixel_weights import delivered_weights
+    from mlcsim.planning.dose_optimizer import optimize_dose
+    from mlcsim.planning.method_comparison import compare
+    from mlcsim.planning.sequencing import sequence
+    from mlcsim.planning.targets import read_fluence, read_fluences
+    from mlcsim.planning.tradeoff_curve import least_time, tradeoff
+    from mlcsim.planning.transfer.plans import transfer
     from mlcsim.reports.control_points import write_control_points
     from mlcsim.reports.portal import write_image_report
     from mlcsim.reports.verification import write_report
     from mlcsim.scenario.runner import run_scenario
-    from mlcsim.sequencer import sequence
     from mlcsim.study.runner import run_study
-    from mlcsim.targets import read_fluence, read_fluences
-    from mlcsim.tradeoff_curve import least_time, tradeoff
     from sequencers.dose.phantom import c_shape_phantom
     from sequencers.pipeline.matrix_to_segments import decompose
     from simulator.fluence import plan_fluence
@@ -52,6 +51,7 @@ if TYPE_CHECKING:
     from simulator.replay import simulate
     from verifier.beam_report import BeamReport
     from verifier.criteria import Criteria
+    from verifier.logs.calibration.profile_fit import calibrate
     from verifier.logs.delivered.plan import delivered_plan
     from verifier.logs.plan_match import match_log
     from verifier.portal.calibration import calibrate_panel
@@ -140,24 +140,24 @@ _HOMES = {
     "TableTop": "mlc_model.beam_settings",
     "Violation": "mlc_model.delivery",
     "c_shape_phantom": "sequencers.dose.phantom",
-    "calibrate": "mlcsim.calibration.profile_fit",
+    "calibrate": "verifier.logs.calibration.profile_fit",
     "calibrate_panel": "verifier.portal.calibration",
-    "compare": "mlcsim.method_comparison",
+    "compare": "mlcsim.planning.method_comparison",
     "compare_image": "verifier.portal.comparison",
     "critical_path": "mlc_model.critical_path",
     "decompose": "sequencers.pipeline.matrix_to_segments",
     "delivered_plan": "verifier.logs.delivered.plan",
-    "delivered_weights": "mlcsim.bixel_weights",
-    "least_time": "mlcsim.tradeoff_curve",
+    "delivered_weights": "mlcsim.planning.bixel_weights",
+    "least_time": "mlcsim.planning.tradeoff_curve",
     "load_machine": "machine_profiles.lookup",
     "machine_for": "machine_profiles.plan_match",
     "machine_names": "machine_profiles.lookup",
     "match_log": "verifier.logs.plan_match",
-    "optimize_dose": "mlcsim.dose_optimizer",
+    "optimize_dose": "mlcsim.planning.dose_optimizer",
     "plan_fluence": "simulator.fluence",
     "read_dose_case": "mlc_io.dose.formats",
-    "read_fluence": "mlcsim.targets",
-    "read_fluences": "mlcsim.targets",
+    "read_fluence": "mlcsim.planning.targets",
+    "read_fluences": "mlcsim.planning.targets",
     "read_goals": "mlc_io.dose.goals",
     "read_image": "mlc_io.images.rtimage",
     "read_log": "mlc_io.logs.formats",
@@ -165,10 +165,10 @@ _HOMES = {
     "review_logs": "mlcsim.logs.review",
     "run_scenario": "mlcsim.scenario.runner",
     "run_study": "mlcsim.study.runner",
-    "sequence": "mlcsim.sequencer",
+    "sequence": "mlcsim.planning.sequencing",
     "simulate": "simulator.replay",
-    "tradeoff": "mlcsim.tradeoff_curve",
-    "transfer": "mlcsim.plan_transfer.plans",
+    "tradeoff": "mlcsim.planning.tradeoff_curve",
+    "transfer": "mlcsim.planning.transfer.plans",
     "verify": "verifier.verification",
     "write_control_points": "mlcsim.reports.control_points",
     "write_fluence": "mlc_io.maps.formats",

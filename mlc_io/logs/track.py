@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Bools, Floats
 from mlc_model.axes import AxisLayout
 from mlc_model.errors import InputError
@@ -101,4 +102,4 @@ def from_varian_scale(angle_deg: Floats) -> Floats:
 
     The same sum turns an IEC angle into Varian's.
     """
-    return (180 - angle_deg) % 360
+    return wrapped_deg(180 - angle_deg)

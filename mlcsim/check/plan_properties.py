@@ -83,7 +83,7 @@ def rules_broken_by(plan: Any, machine: Machine) -> list[BrokenRule]:
         if violation.control_point is not None:
             detail = f"at control point {violation.control_point}, counted from 0, {detail}"
         breaches.setdefault(violation.rule, BrokenRule(violation.rule, detail))
-    for detail in _hurried_steps(beam, machine):
+    for detail in _too_quick_steps(beam, machine):
         breaches.setdefault("timing", BrokenRule("timing", detail))
     return list(breaches.values())
 
@@ -96,7 +96,7 @@ def _only_beam(plan: Any) -> Beam:
     return plan.beams[0]
 
 
-def _hurried_steps(beam: Beam, machine: Machine) -> Iterator[str]:
+def _too_quick_steps(beam: Beam, machine: Machine) -> Iterator[str]:
     """Describe where the beam's own times ask more than the machine can do.
 
     The simulator would only slow down there, so the plan would take longer than it says. Moves
@@ -112,10 +112,10 @@ def _hurried_steps(beam: Beam, machine: Machine) -> Iterator[str]:
         travel_mm = np.abs(np.diff(np.hstack((layer.left_mm, layer.right_mm)), axis=0)).max(axis=1)
         limits.append((travel_mm, top_speed, "a leaf moves", "mm"))
     for amount, top_rate, what, unit in limits:
-        is_hurried = amount > top_rate * allowed_s * (1 + _TIMING_SLACK) + STILL_MM
-        is_hurried &= beam.beam_on
-        if is_hurried.any():
-            point = int(np.argmax(is_hurried))
+        is_too_quick = amount > top_rate * allowed_s * (1 + _TIMING_SLACK) + STILL_MM
+        is_too_quick &= beam.beam_on
+        if is_too_quick.any():
+            point = int(np.argmax(is_too_quick))
             yield (
                 f"after control point {point}, counted from 0, {what} {amount[point]:.4g} {unit} "
                 f"in {allowed_s[point]:.4g} s; the limit is {top_rate[point]:g} {unit}/s"

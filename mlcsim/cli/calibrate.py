@@ -15,7 +15,7 @@ from mlcsim.cli.terminal import json_text, print_table
 if TYPE_CHECKING:
     from machine_profiles.machine import Machine
     from mlc_model.delivery import Delivery
-    from mlcsim.calibration.profile_fit import Calibration, Check
+    from verifier.logs.calibration.profile_fit import Calibration, Check
 
 _MOST_LOGS_NAMED = 6
 _LOG_HELP = "A Varian DynaLog (either file of the pair) or trajectory log, or an Elekta TRF."

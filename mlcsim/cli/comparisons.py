@@ -133,8 +133,8 @@ def tradeoff(
 
     With --max-ssdif, find the least time for that error.
     """
+    from mlcsim.planning.tradeoff_curve import where_on_target
     from mlcsim.reports.wording import verdict_words
-    from mlcsim.tradeoff_curve import where_on_target
 
     flags.announce_compiling()
     flags.protect_inputs([file, machine, source], [report])

@@ -25,7 +25,7 @@ def fluence(
     A plan's fluence is that through opaque leaves, unless --from names a head.
     """
     from mlc_io.files import numbered_paths
-    from mlcsim.targets import NO_HEAD
+    from mlcsim.planning.targets import NO_HEAD
 
     flags.announce_compiling()
     maps = plan_flags.read_targets(

@@ -100,7 +100,7 @@ def read_targets(
     """Return the maps in the files. The arguments after `map_flags` are for those that are plans."""
     from mlc_io.maps.options import MapOptions
     from mlc_io.plans.selection import Selection
-    from mlcsim.targets import PlanReading, read_maps
+    from mlcsim.planning.targets import PlanReading, read_maps
 
     selection = Selection(tuple(beams or ()), mu=given_mu(mu), as_segments=as_segments)
     reading = PlanReading(source, selection, usual_source)
@@ -166,7 +166,7 @@ def write_weights(path: Path | None, delivery: "Delivery", map_files: Sequence[P
     if path is None:
         return
     from mlc_io.maps import matrad
-    from mlcsim.bixel_weights import delivered_weights
+    from mlcsim.planning.bixel_weights import delivered_weights
 
     matrad.write_weights(delivered_weights(delivery, map_files[0]), path)
 

@@ -51,9 +51,9 @@ def transfer(
     sector. --set changes the new machine. The dose must be calculated again.
     """
     from mlcsim.cli.summary import print_summary
-    from mlcsim.plan_transfer.beams import TransferJob
-    from mlcsim.plan_transfer.comparison import compare_transfer
-    from mlcsim.plan_transfer.plans import moved_plan, refuse_accessories, source_of
+    from mlcsim.planning.transfer.beams import TransferJob
+    from mlcsim.planning.transfer.comparison import compare_transfer
+    from mlcsim.planning.transfer.plans import moved_plan, refuse_accessories, source_of
 
     flags.announce_compiling()
     inputs: list[Path | str | None] = [file, machine, source, template]

@@ -66,7 +66,7 @@ def verify(
     from machine_profiles.plan_match import machine_for_replay
     from mlc_io.dose.goals import read_goals
     from mlcsim.cli.summary import finish
-    from mlcsim.targets import is_plan
+    from mlcsim.planning.targets import is_plan
     from verifier.logs.plan_match import format_of
 
     flags.announce_compiling()

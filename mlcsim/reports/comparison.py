@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mlc_io.files import PathLike, write_whole
-from mlcsim.method_comparison import MethodResult
+from mlcsim.planning.method_comparison import MethodResult
 from mlcsim.reports import colours
 from mlcsim.reports.filing import filing
 from mlcsim.reports.map_views import Panel, View, planar_view

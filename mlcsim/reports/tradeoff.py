@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from mlc_io.files import write_whole
+from mlcsim.planning.tradeoff_curve import TradeoffPoint, where_on_target
 from mlcsim.reports.colours import ON_TARGET
 from mlcsim.reports.filing import filing
 from mlcsim.reports.moments import dose_rate
 from mlcsim.reports.page import draw_map, embedded, new_figure, plot_style, png, render
-from mlcsim.tradeoff_curve import TradeoffPoint, where_on_target
 
 _MOST_MAPS = 6
 

@@ -19,9 +19,9 @@ from mlc_model.delivery import Delivery
 from mlc_model.errors import located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
+from mlcsim.planning.sequencing import sequence
+from mlcsim.planning.targets import read_maps
 from mlcsim.scenario.schema import DoseSource, PlanSource, Scenario, TargetSource, read_scenario
-from mlcsim.sequencer import sequence
-from mlcsim.targets import read_maps
 from simulator.fluence import plan_fluence
 from simulator.replay import simulate
 from verifier.report import Report
@@ -157,7 +157,10 @@ def moved_with_targets(
 
     `options` are the keyword arguments of `transfer`.
     """
-    from mlcsim.plan_transfer.plans import source_of, transfer  # Most runs need no fitting code.
+    from mlcsim.planning.transfer.plans import (  # Most runs need no fitting code.
+        source_of,
+        transfer,
+    )
 
     own_machine, _ = source_of(plan, source)
     targets = [plan_fluence(beam, machine=own_machine) for beam in plan.beams]

@@ -13,8 +13,8 @@ from machine_profiles.machine import Machine
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
+from mlcsim.planning.sequencing import sequence
 from mlcsim.scenario.runner import moved_with_targets
-from mlcsim.sequencer import sequence
 from mlcsim.study.schema import RandomMaps, Threshold
 from sequencers.catalogue.methods import find_method
 from sequencers.catalogue.options import Options

@@ -9,7 +9,7 @@ _VALLEY_SHARE_OF_GAMMA = 0.25
 class Demands(NamedTuple):
     """The figures that give a beam margin. They are stricter than those that put it on target.
 
-    `mlcsim.sequencer.demands_of` derives them from a `Criteria`; these are its defaults.
+    `mlcsim.planning.sequencing.demands_of` derives them from a `Criteria`; these are its defaults.
 
     Attributes:
         gamma_percent, distance_mm, cutoff_percent: The planar gamma.

@@ -124,7 +124,7 @@ def test_the_command_chooses_the_old_machine_once(cli, monkeypatch):
         chosen.append(plan)
         return plan_match.choose_machine(plan)
 
-    monkeypatch.setattr("mlcsim.plan_transfer.plans.choose_machine", choose)
+    monkeypatch.setattr("mlcsim.planning.transfer.plans.choose_machine", choose)
     mlcsim.write_plan(field(), "old.dcm")
     ran = cli("transfer", "old.dcm", "-m", "clinac-millennium120")
     assert len(chosen) == 1 and ran.out.count("the old machine:") == 1

@@ -11,7 +11,7 @@ from rtplans import stated_settings
 
 import mlcsim
 from mlcsim import InputError
-from mlcsim.bixel_weights import delivered_weights
+from mlcsim.planning.bixel_weights import delivered_weights
 
 from support import data
 

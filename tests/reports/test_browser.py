@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import mlcsim
+from mlcsim.planning.tradeoff_curve import TradeoffPoint
 from mlcsim.reports import verification
 from mlcsim.reports.comparison import write_comparison
 from mlcsim.reports.tradeoff import write_tradeoff
-from mlcsim.tradeoff_curve import TradeoffPoint
 
 from support import SCENARIOS, beam, data, deliver, ideal, replay
 

@@ -14,13 +14,13 @@ import pytest
 from PIL import Image
 
 import mlcsim
+from mlcsim.planning.tradeoff_curve import where_on_target
 from mlcsim.reports import verification
 from mlcsim.reports.comparison import write_comparison
 from mlcsim.reports.filing import filing
 from mlcsim.reports.map_views import Panel, View
 from mlcsim.reports.moments import arc_direction, dose_rate
 from mlcsim.reports.verification import report_html
-from mlcsim.tradeoff_curve import where_on_target
 
 from support import beam, deliver, ideal, replay
 

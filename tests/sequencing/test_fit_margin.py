@@ -7,7 +7,7 @@ import pytest
 
 import mlcsim
 from mlcsim import FluenceMap, InputError
-from mlcsim.sequencer import demands_of
+from mlcsim.planning.sequencing import demands_of
 from sequencers.direct.demands import USUAL_DEMANDS
 from sequencers.direct.problem import Candidate, Outcome, chosen
 from sequencers.direct.valleys import valley_pixels

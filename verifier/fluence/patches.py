@@ -46,7 +46,7 @@ def _largest_patch(planar: PlanarComparison, percent: float, most_mm2: float) ->
     failing, pixel_mm2 = planar.failing_at(percent), planar.grid.pixel_mm**2
     if failing.sum() * pixel_mm2 <= most_mm2:
         return None
-    largest = _largest_group(failing)
+    largest = largest_group(failing)
     area_mm2 = float(largest.sum() * pixel_mm2)
     if area_mm2 <= most_mm2:
         return None
@@ -61,7 +61,7 @@ def _largest_patch(planar: PlanarComparison, percent: float, most_mm2: float) ->
     )
 
 
-def _largest_group(pixels: Bools) -> Bools:
+def largest_group(pixels: Bools) -> Bools:
     """Return the largest group of marked pixels that touch at a side or a corner.
 
     `scipy.ndimage.label` would do, but takes longer to import than a plan takes to verify. Here

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlc_io.logs.meter import between_counts
-from mlc_model.angles import apart_deg, signed_deg
+from mlc_model.angles import apart_deg, signed_deg, wrapped_deg
 from mlc_model.arrays import Floats, runs
 from mlc_model.axes import Axis
 from mlc_model.delivery import BeamDelivery
@@ -22,6 +22,7 @@ MU_SLACK = 0.02
 
 _SAMPLES = 200
 _SAME_FIT_MM = 0.05
+_EARLY_START_DEG = 5.0
 _GANTRY_SLACK_DEG = 0.5
 """A Clinac keeps its gantry this close to the plan's MU, so a shorter turn tells nothing."""
 
@@ -75,7 +76,8 @@ def _mu_by_angle(arc: Beam, beam: Beam) -> tuple[float, Floats, Floats]:
     turned_deg = np.maximum.accumulate(direction * (arc.gantry_deg - arc.gantry_deg[0]))
     turned_deg = between_counts(turned_deg, np.zeros(len(turned_deg), bool))
     # A log may begin a little before the plan's first angle, which is not a whole turn after it.
-    logged_deg = turned_deg + (direction * (arc.gantry_deg[0] - beam.gantry_deg[0]) + 5) % 360 - 5
+    after_first_deg = direction * (arc.gantry_deg[0] - beam.gantry_deg[0])
+    logged_deg = turned_deg + wrapped_deg(after_first_deg + _EARLY_START_DEG) - _EARLY_START_DEG
     mu = np.interp(logged_deg, planned_deg, beam.mu)
     if logged_deg[0] <= _GANTRY_SLACK_DEG:
         mu[0] = 0.0

@@ -14,6 +14,7 @@ from mlc_model.arrays import Bools, Floats
 from mlc_model.errors import InputError, located
 from mlc_model.plan import Beam
 from mlc_model.portal_image import PortalImage
+from verifier.fluence.patches import largest_group
 from verifier.fluence.planar_gamma import gamma_failures, gamma_values
 from verifier.portal.criteria import ImageCriteria
 from verifier.portal.overlay import FIELD_SHARE, Overlay, overlay, window_around
@@ -174,8 +175,7 @@ def _largest_patch(
     failing = ndimage.binary_opening(failing, np.ones((_THINNEST_PATCH_PIXELS,) * 2))
     if not failing.any():
         return _Patch()
-    labels, _ = ndimage.label(failing, np.ones((3, 3)))
-    largest = labels == np.bincount(labels[failing]).argmax()
+    largest = largest_group(failing)
     error = np.where(largest, measured - predicted, 0.0)
     row, column = np.unravel_index(np.abs(error).argmax(), error.shape)
     area_mm2 = float(largest.sum()) * PIXEL_MM**2

@@ -100,7 +100,7 @@ def _coin_tosses(
 
 
 def _squeezed_windows(problem: Problem, rates: Floats) -> Floats:
-    """Return each row's sliding window, hurried or slowed to use just the MU that there are."""
+    """Return each row's sliding window, sped up or slowed to use just the MU that there are."""
     middles = centres(problem.cell_edges[1:-1])
     # The small addition keeps the MU rising through a pause.
     knot_mu = np.append(0, np.cumsum(rates + 1e-6))

@@ -7,7 +7,7 @@ from machine_profiles.energy import Energy
 from machine_profiles.machine import Machine
 from mlc_model.angles import wrapped_deg
 from mlc_model.plan import Plan
-from mlcsim.plan_transfer.beams import TransferJob
+from mlcsim.planning.transfer.beams import TransferJob
 from mlcsim.reports import wording
 from simulator.fluence import plan_fluence
 from simulator.replay import simulate

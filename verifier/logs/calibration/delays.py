@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from machine_profiles.machine import Machine
-from mlcsim.calibration import evidence
-from mlcsim.calibration.finding import ENOUGH, Finding, joined
-from mlcsim.calibration.prediction import Recording
 from simulator.carriage_moves import move_time_s
+from verifier.logs.calibration import evidence
+from verifier.logs.calibration.finding import ENOUGH, Finding, joined
+from verifier.logs.calibration.prediction import Recording
 
 _LEAST_SHARE_OF_A_SAMPLE = 0.1
 """A time shorter than this is beyond what a log can show."""

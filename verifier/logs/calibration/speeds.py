@@ -11,8 +11,8 @@ import numpy as np
 from machine_profiles.machine import FLATTENED_CEILING_MU_MIN, Machine
 from mlc_model.arrays import Bools, Floats
 from mlc_model.log_record import LogFormat
-from mlcsim.calibration.finding import ENOUGH, Finding, joined, plateau, value_of
-from mlcsim.calibration.prediction import Recording
+from verifier.logs.calibration.finding import ENOUGH, Finding, joined, plateau, value_of
+from verifier.logs.calibration.prediction import Recording
 
 SPEED_KEYS = {
     "mlc": "mlc.max_speed_mm_s",

@@ -9,9 +9,9 @@ from machine_profiles.lookup import load_machine
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
 from mlc_model.delivery import Activity
-from mlcsim.calibration import evidence
-from mlcsim.calibration.finding import ENOUGH, Finding, joined
-from mlcsim.calibration.prediction import Recording
+from verifier.logs.calibration import evidence
+from verifier.logs.calibration.finding import ENOUGH, Finding, joined
+from verifier.logs.calibration.prediction import Recording
 
 _LAG, _FREQUENCY, _DAMPING = "mlc.lag_s", "mlc.servo_frequency_rad_s", "mlc.servo_damping"
 _CATCH_UP = "mlc.catch_up_speed_factor"

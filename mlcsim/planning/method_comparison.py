@@ -12,7 +12,7 @@ from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
 from mlc_model.progress import step_of, watched_by
-from mlcsim.sequencer import sequence
+from mlcsim.planning.sequencing import sequence
 from sequencers.catalogue.methods import BUILT_IN, Method, find_method, obstacle
 from sequencers.catalogue.options import Options
 from simulator.replay import simulate

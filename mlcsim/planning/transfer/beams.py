@@ -19,7 +19,7 @@ from mlc_model.delivery import BeamDelivery
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Layer, Plan
-from mlcsim.sequencer import demands_of, outcome_of
+from mlcsim.planning.sequencing import demands_of, outcome_of
 from sequencers.direct.aperture import static_candidates
 from sequencers.direct.dynamic import balanced
 from sequencers.direct.field import Field, Rectangle

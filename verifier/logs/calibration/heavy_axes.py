@@ -9,10 +9,10 @@ from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats
 from mlc_model.axes import Axis
 from mlc_model.plan import Beam
-from mlcsim.calibration import evidence
-from mlcsim.calibration.finding import Finding, joined, plateau, value_of
-from mlcsim.calibration.prediction import Recording
 from simulator.carriage_moves import carriage_times_s
+from verifier.logs.calibration import evidence
+from verifier.logs.calibration.finding import Finding, joined, plateau, value_of
+from verifier.logs.calibration.prediction import Recording
 
 _GANTRY_ACCELERATION, _GANTRY_TOLERANCE = (
     "gantry.max_acceleration_deg_s2",

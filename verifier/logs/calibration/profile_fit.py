@@ -11,9 +11,9 @@ from machine_profiles.machine import Machine
 from mlc_io.files import PathLike
 from mlc_model.delivery import Delivery
 from mlc_model.errors import InputError
-from mlcsim.calibration import delays, heavy_axes, leaf_response, speeds
-from mlcsim.calibration.finding import Finding, value_of
-from mlcsim.calibration.prediction import PredictionError, Recording, prediction_error
+from verifier.logs.calibration import delays, heavy_axes, leaf_response, speeds
+from verifier.logs.calibration.finding import Finding, value_of
+from verifier.logs.calibration.prediction import PredictionError, Recording, prediction_error
 from verifier.logs.plan_match import on_machine
 
 Logs = Delivery | Iterable[Delivery]

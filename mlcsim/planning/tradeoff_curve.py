@@ -12,7 +12,7 @@ from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Plan
 from mlc_model.progress import step_of
-from mlcsim.sequencer import sequence
+from mlcsim.planning.sequencing import sequence
 from sequencers.catalogue.methods import BUILT_IN, Method, find_method
 from sequencers.geometry.leaf_rows import onto_leaf_rows
 from sequencers.pipeline.dynamic_beam import MIN_TIME_S, overhead_s

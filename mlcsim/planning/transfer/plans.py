@@ -14,7 +14,7 @@ from mlc_model.arguments import checked_switch
 from mlc_model.errors import InputError, located
 from mlc_model.plan import POSITION_SLACK_MM, Beam, Plan
 from mlc_model.progress import side_by_side
-from mlcsim.plan_transfer.beams import BeamMove, TransferJob
+from mlcsim.planning.transfer.beams import BeamMove, TransferJob
 from verifier.criteria import Criteria
 
 _MENDED_BY_A_FIT = ("jaws.tracking", "beam.max_field_mm")

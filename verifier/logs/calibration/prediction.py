@@ -12,9 +12,9 @@ from mlc_model.arrays import Floats, Ints, runs
 from mlc_model.delivery import Activity, BeamDelivery
 from mlc_model.log_record import LogFormat
 from mlc_model.plan import Beam
-from mlcsim.calibration.evidence import Windows, windows
 from simulator.log_replay import followed
 from simulator.processes import deliver
+from verifier.logs.calibration.evidence import Windows, windows
 
 _VARIAN_RATES_MU_MIN = np.array([*range(100, 601, 100), *range(800, 2401, 200)])
 """The dose rates that can be chosen on a Varian console."""

@@ -1,0 +1,1 @@
+"""Making plans: what joins the sequencers to the simulator and the verifier."""
