@@ -13,7 +13,7 @@ import mlcsim
 from benchmarks.harness import ROOT, Figure, data_file, timed
 from sequencers.descent.lbfgs import minimise
 from sequencers.direct.field import field_for, lit_box
-from sequencers.direct.fit import Fit, Objective, Prices, Stage
+from sequencers.direct.fit import Fit, Prices, Stage, StageObjective
 from sequencers.direct.sweep_start import SweepStart
 from verifier.fluence.patches import find_patch
 from verifier.fluence.planar import PlanarComparison
@@ -224,7 +224,7 @@ def own_descent() -> Iterator[Figure]:
     field = field_for(lit_box(target), machine, target.y_edges_mm)
     fit = Fit(field, [target])
     start = SweepStart(target, field, fit.rate_mu_s).dynamic(40, 1, aligned=True)
-    objective = Objective(fit, start, Prices(0.1), Stage(300, 1.0, 0.15, 3.0))
+    objective = StageObjective(fit, start, Prices(0.1), Stage(300, 1.0, 0.15, 3.0))
     gradient, low, high = np.empty_like(objective.start), objective.low, objective.high
     minimise(objective, objective.start, low, high, 2, 0.0)
     found, seconds = timed(minimise, objective, objective.start, low, high, 300, 0.0)

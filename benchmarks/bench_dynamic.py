@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, minimize
 import mlcsim
 from benchmarks.harness import Figure, data_file, public_maps, timed
 from sequencers.catalogue.options import Options
-from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, Problem, pose
+from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, SweepProblem, pose
 from sequencers.dynamic.craft_balvert.squared_error import new_gradient, squared_error
 from sequencers.dynamic.craft_balvert.starts import draw_starts
 
@@ -71,7 +71,7 @@ def large_map() -> Iterator[Figure]:
     )
 
 
-def by_papers_recipe(problem: Problem, steps: int) -> tuple[float, int]:
+def by_papers_recipe(problem: SweepProblem, steps: int) -> tuple[float, int]:
     """Put random starts into SciPy's interior-point solver, with the gradient, for `RECIPE_S`.
 
     Return the least error found, in the problem's units, and the number of starts.

@@ -39,7 +39,7 @@ def load_machine(machine: MachineLike, overrides: Mapping[str, Any] | None = Non
         InputError: There is no such profile, or a key or a value is wrong. The message offers the
             nearest valid name.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> mlcsim.load_machine("halcyon", {"mlc.max_speed_mm_s": 40}).mlc.max_speed_mm_s
         40.0

@@ -233,7 +233,7 @@ class Source(Settings):
         return np.minimum(asked, self.ceiling_mu_min(float(asked.max()), beam.fluence_mode))
 
 
-class Controller(Settings):
+class ControlLoop(Settings):
     """The control loop: its tick, when it holds the beam, and how long a beam may be."""
 
     period_s: Annotated[float, Field(ge=0.001, le=1)] = 0.02
@@ -275,7 +275,7 @@ class Machine(Settings):
     jaws: Jaws = Jaws()
     gantry: Gantry = Gantry()
     beam: Source = Source()
-    controller: Controller = Controller()
+    controller: ControlLoop = ControlLoop()
     collimator: Rotation = Rotation()
     couch: Rotation = Rotation()
     energy: dict[str, EnergyValues] = Field(default_factory=dict)
@@ -346,7 +346,7 @@ class Machine(Settings):
         Raises:
             InputError: If `energy` is no photon energy.
 
-        Example:
+        Examples:
             >>> import mlcsim
             >>> linac = mlcsim.load_machine("truebeam-hd120", {"energy.10FFF.transmission": 0.014})
             >>> linac.at_energy("10FFF").mlc.transmission, linac.at_energy(6).mlc.transmission

@@ -80,7 +80,7 @@ def machine_for(plan: Plan) -> Machine:
     Raises:
         InputError: If `plan` is not a Plan.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> plan = mlcsim.sequence(mlcsim.FluenceMap.from_array([[2, 5]]), "halcyon")
         >>> machine_for(plan).name

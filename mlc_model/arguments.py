@@ -47,7 +47,7 @@ def checked_number(
     Raises:
         InputError: If the value is no such number. The message starts with `name`.
 
-    Example:
+    Examples:
         >>> checked_number(np.array(2), "pixel_mm", 0, above=True)
         2.0
     """

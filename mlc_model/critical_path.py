@@ -34,7 +34,7 @@ def critical_path(matrix: ArrayLike, icc: bool = False) -> tuple[float, list[Cel
     Raises:
         InputError: If the matrix is not a table of finite numbers of 0 or more.
 
-    Example:
+    Examples:
         >>> critical_path([[1, 3, 0, 2], [1, 1, 1, 1]])
         (5.0, [(0, 0), (0, 1), (0, 2), (0, 3)])
     """

@@ -33,7 +33,7 @@ class Decomposition:
     Raises:
         InputError: If the shapes disagree, or a weight or tip is no whole number.
 
-    Example:
+    Examples:
         >>> plan = Decomposition([2, 1], left=[[0, 0], [0, 2]], right=[[3, 1], [2, 3]])
         >>> plan.matrix(columns=3).tolist(), plan.ns, plan.tnmu
         ([[3, 3, 2], [2, 0, 1]], 2, 3)

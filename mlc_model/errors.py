@@ -13,7 +13,7 @@ class InputError(ValueError):
     A plan that breaks a machine's rules, or a delivery that misses its target, raises nothing:
     `verify` reports those. This is a `ValueError`, so code that catches that catches this too.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> try:
         ...     mlcsim.load_machine("halcion")

@@ -111,7 +111,7 @@ class FluenceMap(Displayable):
         Raises:
             InputError: If the values are not a table of fluence, or the size is out of range.
 
-        Example:
+        Examples:
             >>> FluenceMap.from_array([[3, 6, 4], [2, 1, 5]], bixel_mm=10).x_edges_mm.tolist()
             [-15.0, -5.0, 5.0, 15.0]
         """

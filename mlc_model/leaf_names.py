@@ -34,7 +34,7 @@ def leaf_name(beam: Beam, leaf: Leaf | int, maker: str = "") -> str:
         maker: The linac's maker. Without it, only leaves that Varian alone builds get a second
             name: 80 pairs of 5 mm may be Elekta's or Siemens's.
 
-    Example:
+    Examples:
         >>> from mlc_model.plan import Layer
         >>> tips = np.zeros((2, 80))
         >>> beam = Beam([0, 1], (Layer(np.linspace(-200, 200, 81), tips, tips),))

@@ -136,7 +136,7 @@ class Beam:
     Raises:
         InputError: If MU or time falls, the arrays disagree, or a value is out of its range.
 
-    Example:
+    Examples:
         >>> leaves = Layer([-5, 5], left_mm=[[-20], [10]], right_mm=[[-10], [20]])
         >>> sweep = Beam([0, 100], (leaves,))
         >>> sweep.total_mu, sweep.is_dynamic
@@ -303,7 +303,7 @@ class Beam:
         is halfway from point 2 to point 3. The places must not fall. The new beam's MU count from
         the first place, and so does its time.
 
-        Example:
+        Examples:
             >>> arc = Beam([0, 10, 50], gantry_deg=[0, 20, 40]).at([0.5, 1, 1.25])
             >>> arc.mu.tolist(), arc.gantry_deg.tolist()
             ([0.0, 5.0, 15.0], [10.0, 20.0, 25.0])

@@ -52,7 +52,7 @@ def plan_fluence(
     Raises:
         InputError: If `beam` is not one beam, or the pixels are too small for the field.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> jaws = [[-10, 10], [-10, 10]]
         >>> plan_fluence(mlcsim.Beam([0, 50], x_jaws_mm=jaws, y_jaws_mm=jaws), 10).values.tolist()

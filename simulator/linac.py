@@ -52,7 +52,7 @@ class Linac:
         beam: The planned beam.
         machine: The profile.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> def pause_halfway(linac):
         ...     yield linac.at_mu(linac.beam.total_mu / 2)

@@ -45,7 +45,7 @@ def simulate(
             process raised or held the beam for ever. A process's own exception is the
             `__cause__`.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> plan = mlcsim.Plan([mlcsim.Beam([0, 30])])
         >>> round(mlcsim.simulate(plan, "ideal").delivery_time_s, 6)

@@ -58,7 +58,7 @@ class Criteria(TrackingCriteria):
         max_holds, max_held_s: How often and how long the beam is held; None for no limit.
         max_missing_mu_percent: Delivered against the MU that a log says were ordered.
 
-    Example:
+    Examples:
         >>> Criteria(require_on_target=True, planar_gamma_percent=2).max_mean_error_percent
         2.0
     """

@@ -56,7 +56,7 @@ def verify(
             or goal is not valid, there are goals but no case or levels but no target, `source` is
             no machine, or the case lacks a beam's angle.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[40, 80, 60], [20, 100, 50]], bixel_mm=10)
         >>> delivery = mlcsim.simulate(mlcsim.sequence(target, "ideal"), "ideal")

@@ -46,7 +46,7 @@ def write_log(delivery: Delivery, path: PathLike) -> None:
     Raises:
         InputError: The delivery has other leaves or no MU, or the file cannot be written.
 
-    Example:
+    Examples:
         >>> import tempfile, mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[10, 20], [20, 10]])
         >>> plan = mlcsim.sequence(target, "truebeam-hd120", "engel")

@@ -20,7 +20,7 @@ _COUNTING_RUN = 4
 """A shorter run of 1, 2, 3 is too likely to be fluence."""
 
 
-class Row(NamedTuple):
+class TableLine(NamedTuple):
     """A line of a file, from 1, and its tidy cells without empty ones at the end."""
 
     line: int
@@ -38,11 +38,11 @@ class _Labels(NamedTuple):
 class _Block:
     """Rows of numbers that follow one another, and the lines of text that come before them."""
 
-    rows: list[Row] = field(default_factory=list)
-    above: list[Row] = field(default_factory=list)
+    rows: list[TableLine] = field(default_factory=list)
+    above: list[TableLine] = field(default_factory=list)
 
 
-def find_matrices(rows: list[Row], options: MapOptions, usual_decimal: str) -> list[Matrix]:
+def find_matrices(rows: list[TableLine], options: MapOptions, usual_decimal: str) -> list[Matrix]:
     """Return each block of numbers. Blank rows or text between numbers part one from the next."""
     blocks = _blocks(rows)
     notes: tuple[str, ...] = ()
@@ -66,7 +66,7 @@ def _one_broken_map(blocks: list[_Block], options: MapOptions) -> bool:
     return unlike_heights and same_width and not has_titles and not is_picked_by_number
 
 
-def _blocks(rows: list[Row]) -> list[_Block]:
+def _blocks(rows: list[TableLine]) -> list[_Block]:
     widths = [len(row.cells) for row in rows if not _is_prose(row.cells, 0)]
     if not widths:
         return []

@@ -6,7 +6,7 @@ import re
 
 from mlc_io.maps.cells import is_number, tidy
 from mlc_io.maps.options import MapOptions, Matrix
-from mlc_io.maps.table import Row, find_matrices
+from mlc_io.maps.table import TableLine, find_matrices
 from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap, check_map_size
 from mlc_model.limits import MAX_MAP_SIDE
@@ -36,7 +36,7 @@ def matrices_in_text(text: str, options: MapOptions) -> list[Matrix]:
         cells = [line.strip()] if COMMENT.match(line) else cells_of(line, separator)
         if len(cells) > _MAX_CELLS:
             check_map_size(len(data), len(cells))
-        rows.append(Row(number, cells))
+        rows.append(TableLine(number, cells))
     return find_matrices(rows, options, "," if separator == ";" else ".")
 
 

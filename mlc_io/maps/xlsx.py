@@ -8,7 +8,7 @@ from mlc_io.damage import parsed_by
 from mlc_io.files import check_unpacked_size
 from mlc_io.maps.cells import tidy
 from mlc_io.maps.options import MapOptions, Matrix
-from mlc_io.maps.table import Row, find_matrices
+from mlc_io.maps.table import TableLine, find_matrices
 from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import check_map_size
 from mlc_model.limits import MAX_MAP_SIDE
@@ -34,7 +34,7 @@ def matrices_in_xlsx(data: bytes, options: MapOptions) -> list[Matrix]:
     return found
 
 
-def _sheets(data: bytes) -> list[tuple[str, list[Row]]]:
+def _sheets(data: bytes) -> list[tuple[str, list[TableLine]]]:
     import openpyxl
 
     complaint = "not a readable .xlsx workbook; save it again"
@@ -46,11 +46,11 @@ def _sheets(data: bytes) -> list[tuple[str, list[Row]]]:
             return [(sheet.title, _rows(sheet)) for sheet in visible]
 
 
-def _rows(sheet: Any) -> list[Row]:
+def _rows(sheet: Any) -> list[TableLine]:
     """Return a sheet's rows, with one blank row in place of each run of them."""
     # Some programs state a wrong size for a sheet, which would cut it short.
     sheet.reset_dimensions()
-    rows: list[Row] = []
+    rows: list[TableLine] = []
     filled = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [_cell_text(value) for value in values]
@@ -61,7 +61,7 @@ def _rows(sheet: Any) -> list[Row]:
         if filled > _MOST_ROWS or len(cells) > _MOST_COLUMNS:
             check_map_size(filled, len(cells))
         if cells or (rows and rows[-1].cells):
-            rows.append(Row(number, cells))
+            rows.append(TableLine(number, cells))
     return rows
 
 

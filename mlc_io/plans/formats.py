@@ -89,7 +89,7 @@ def write_plan(
     Raises:
         InputError: If the format cannot hold the plan, or a file cannot be read or written.
 
-    Example:
+    Examples:
         >>> import mlcsim, pathlib, tempfile
         >>> plan = mlcsim.sequence(mlcsim.FluenceMap.from_array([[2, 5]]), "ideal")
         >>> with tempfile.TemporaryDirectory() as folder:

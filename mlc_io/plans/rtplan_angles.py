@@ -14,7 +14,7 @@ from mlc_model.angles import signed_deg, whole_turns_deg
 from mlc_model.arrays import Floats
 
 
-class Rotation(NamedTuple):
+class AngleElements(NamedTuple):
     """How an RT Plan states one angle. `rising` is the direction in which the angle grows."""
 
     part: str
@@ -25,11 +25,11 @@ class Rotation(NamedTuple):
 
 
 # The gantry is seen from the isocentre, the collimator from the source and the couch from above.
-GANTRY = Rotation("gantry", "GantryAngle", "GantryRotationDirection", "CW", "CC")
-COLLIMATOR = Rotation(
+GANTRY = AngleElements("gantry", "GantryAngle", "GantryRotationDirection", "CW", "CC")
+COLLIMATOR = AngleElements(
     "collimator", "BeamLimitingDeviceAngle", "BeamLimitingDeviceRotationDirection", "CC", "CW"
 )
-COUCH = Rotation("couch", "PatientSupportAngle", "PatientSupportRotationDirection", "CC", "CW")
+COUCH = AngleElements("couch", "PatientSupportAngle", "PatientSupportRotationDirection", "CC", "CW")
 
 STILL_DEG = 1e-6
 _WIDEST_SWING_DEG = 361.0
@@ -39,7 +39,7 @@ _ROUNDING_DEG = 0.5
 
 
 def read_angles(
-    points: list[Dataset], rotation: Rotation, is_static: bool
+    points: list[Dataset], rotation: AngleElements, is_static: bool
 ) -> tuple[Floats, list[str]]:
     """Return the angle at each point, counted on past 360, and remarks on what was not believed.
 
@@ -68,7 +68,7 @@ def read_angles(
     ]
 
 
-def _senses(points: list[Dataset], rotation: Rotation) -> Floats:
+def _senses(points: list[Dataset], rotation: AngleElements) -> Floats:
     """Return 1 where the angle grows on leaving a point, -1 where it falls, and else 0."""
     meanings = {rotation.rising: 1, rotation.falling: -1, "NONE": 0}
     senses, sense = [], 0

@@ -14,7 +14,7 @@ from mlc_io.plans.dicom_elements import (
     item_with_numbers,
 )
 from mlc_io.plans.plan_json import recipe_to_json
-from mlc_io.plans.rtplan_angles import COLLIMATOR, COUCH, GANTRY, STILL_DEG, Rotation
+from mlc_io.plans.rtplan_angles import COLLIMATOR, COUCH, GANTRY, STILL_DEG, AngleElements
 from mlc_io.plans.rtplan_marks import MANUFACTURER, NO_JAWS, PRIVATE_GROUP, RECIPE_ELEMENT
 from mlc_model.angles import wrapped_deg
 from mlc_model.arrays import Floats
@@ -145,7 +145,7 @@ def _control_points(beam: Beam, devices: list[_Device]) -> list[Dataset]:
     return points
 
 
-def _state_angles(points: list[Dataset], angles: Floats, rotation: Rotation) -> None:
+def _state_angles(points: list[Dataset], angles: Floats, rotation: AngleElements) -> None:
     """Give each of the points its angle, and the direction in which the axis leaves it."""
     turns = np.diff(angles, append=angles[-1])
     if np.abs(turns).max() > 360 + STILL_DEG:

@@ -94,7 +94,7 @@ def all_properties(
     Raises:
         BrokenRule: For the first property that is missing. The sequencer's own errors pass through.
 
-    Example:
+    Examples:
         >>> def one_mu_each(matrix):
         ...     return [(1, matrix > level) for level in range(matrix.max())]
         >>> all_properties(one_mu_each, [[1, 3, 2]], min_mu=True)
@@ -124,7 +124,7 @@ def all_dynamic_properties(
     Raises:
         BrokenRule: For the first property that is missing. The sequencer's own errors pass through.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> def sliding_window(target, machine):
         ...     return mlcsim.sequence(target, machine, "sliding-window")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from mlcsim.check.cases import Case
-from mlcsim.check.subject import Fault, Subject
+from mlcsim.check.subject import Breach, Subject
 
 _MOST_KINDS = 10
 _MOST_RESTARTS = 10
@@ -17,10 +17,10 @@ class Failure(NamedTuple):
     """The simplest case that was found for one kind of fault."""
 
     case: Case
-    fault: Fault
+    fault: Breach
 
 
-class Outcome(NamedTuple):
+class CheckResult(NamedTuple):
     """How many cases were tried and declined, each kind of failure, and why the rest were skipped."""
 
     tried: int
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     cut_short: str | None = None
 
 
-def search(subject: Subject, cases: Iterable[Case], shrink: bool = True) -> Outcome:
+def search(subject: Subject, cases: Iterable[Case], shrink: bool = True) -> CheckResult:
     """Try the cases in order, going on after a failure to look for other kinds."""
     failures: dict[str, Failure] = {}
     tried = declined = restarts = 0
@@ -52,8 +52,8 @@ def search(subject: Subject, cases: Iterable[Case], shrink: bool = True) -> Outc
         elif len(failures) >= _MOST_KINDS:
             cut_short = f"it fails in {len(failures)} ways already"
         if cut_short and shrink:
-            return Outcome(tried, declined, list(failures.values()), cut_short)
-    return Outcome(tried, declined, list(failures.values()))
+            return CheckResult(tried, declined, list(failures.values()), cut_short)
+    return CheckResult(tried, declined, list(failures.values()))
 
 
 def _shrunk(subject: Subject, failure: Failure) -> Failure:

@@ -123,7 +123,7 @@ def matrices(
         max_rows, max_columns: The largest shape; the smallest is 1 x 1.
         max_level: The largest value; the smallest is 0.
 
-    Example:
+    Examples:
         >>> from hypothesis import find
         >>> find(matrices(), lambda matrix: matrix.sum() > 2).tolist()
         [[3]]

@@ -28,7 +28,7 @@ _PROGRAM_START_S = 10.0
 _SHOWN_SEGMENTS = 6
 
 
-class Source(NamedTuple):
+class SequencerSource(NamedTuple):
     """The sequencer: `MODULE:FUNCTION`, or a command if `is_program`. `dynamic` ones return plans."""
 
     text: str
@@ -36,7 +36,7 @@ class Source(NamedTuple):
     dynamic: bool = False
 
 
-class Fault(NamedTuple):
+class Breach(NamedTuple):
     """A broken rule. Faults of one `kind` are reported once; `returned` lists what came back."""
 
     rule: str
@@ -48,7 +48,7 @@ class Fault(NamedTuple):
 class Verdict(NamedTuple):
     """The faults on one case, or that the sequencer declined it. `restart` asks for a new process."""
 
-    faults: tuple[Fault, ...] = ()
+    faults: tuple[Breach, ...] = ()
     declined: bool = False
     restart: bool = False
 
@@ -64,7 +64,7 @@ class _Doing(Enum):
 class Subject:
     """Judges one case at a time. Leaving the `with` block ends every process that it started."""
 
-    def __init__(self, source: Source, claims: Claims, timeout_s: float) -> None:
+    def __init__(self, source: SequencerSource, claims: Claims, timeout_s: float) -> None:
         self._source, self._claims, self._timeout_s = source, claims, timeout_s
         self._process: Any = None
         self._start_s = _PROGRAM_START_S if source.is_program else 0.0
@@ -109,11 +109,11 @@ class Subject:
         except (EOFError, OSError):
             self._process.join(1)
             detail = f"its process ended with status {self._process.exitcode}"
-            return Verdict((Fault("crashes", detail, "crashes"),), restart=True)
+            return Verdict((Breach("crashes", detail, "crashes"),), restart=True)
         detail = f"it did not answer within {self._timeout_s:g} s; --timeout allows more"
         if self._source.is_program:
             detail += ". A program must flush its output after each answer"
-        return Verdict((Fault("hangs", detail, "hangs"),), restart=True)
+        return Verdict((Breach("hangs", detail, "hangs"),), restart=True)
 
     def _start(self) -> None:
         context = process_context()
@@ -138,7 +138,7 @@ class Subject:
         self._process = None
 
 
-def _serve(source: Source, claims: Claims, pipe: Connection) -> None:
+def _serve(source: SequencerSource, claims: Claims, pipe: Connection) -> None:
     """In the child: load the sequencer, say how that went, and judge each case that comes."""
     lead_process_group()
     # What the sequencer prints must not get into the result on standard output.
@@ -188,7 +188,7 @@ class _Raised(BrokenRule):
 class _Judge:
     """Calls the sequencer within the child, and checks what it returns."""
 
-    def __init__(self, source: Source, claims: Claims, pipe: Connection) -> None:
+    def __init__(self, source: SequencerSource, claims: Claims, pipe: Connection) -> None:
         self._source, self._claims, self._pipe = source, claims, pipe
         self._program = self._home = None
         self._results: list[Any] = []
@@ -215,7 +215,7 @@ class _Judge:
             return Verdict(declined=True)
         returned = self._described(case) if broken and isinstance(case, MatrixCase) else ()
         faults = tuple(
-            Fault(each.rule, each.detail, each.rule + getattr(each, "place", ""), returned)
+            Breach(each.rule, each.detail, each.rule + getattr(each, "place", ""), returned)
             for each in broken
         )
         return Verdict(faults, restart=self._program is not None and self._program.is_out_of_step)

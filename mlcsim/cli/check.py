@@ -15,7 +15,7 @@ from mlcsim.cli.terminal import json_text, verdict
 
 if TYPE_CHECKING:
     from mlcsim.check.cases import Case
-    from mlcsim.check.search import Failure, Outcome
+    from mlcsim.check.search import CheckResult, Failure
 
 _SUBJECT, _CASES = "The sequencer", "The cases"
 _TIMEOUT_S = 3.0
@@ -99,7 +99,7 @@ def check(
     """
     from mlcsim.check.claims import Claims
     from mlcsim.check.search import search
-    from mlcsim.check.subject import Source, Subject
+    from mlcsim.check.subject import SequencerSource, Subject
 
     if (function is None) == (command is None):
         raise InputError("name either a function, as MODULE:FUNCTION, or a program, with --command")
@@ -118,7 +118,9 @@ def check(
     else:
         cases = _matrix_cases(matrix, examples, seed)
     flags.announce_compiling()
-    source = Source(function or command or "", is_program=command is not None, dynamic=dynamic)
+    source = SequencerSource(
+        function or command or "", is_program=command is not None, dynamic=dynamic
+    )
     with Subject(source, Claims(icc, min_mu, min_ns), timeout) as subject:
         outcome = search(subject, cases, shrink=matrix is None)
     if outcome.declined == outcome.tried:
@@ -179,7 +181,7 @@ def _parsed(text: str) -> Any:
         raise InputError("write it as rows in brackets, as in [[1,0],[2,3]]") from None
 
 
-def _result(outcome: "Outcome", again: list[str]) -> dict[str, Any]:
+def _result(outcome: "CheckResult", again: list[str]) -> dict[str, Any]:
     """Return the JSON of a check. The first failure also stands at the top."""
     failures = [_failure(failure, again) for failure in outcome.failures]
     result: dict[str, Any] = {"passed": not failures, "matrices_tried": outcome.tried}

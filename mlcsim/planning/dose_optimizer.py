@@ -75,7 +75,7 @@ def optimize_dose(
             cannot all hold. That message starts with "infeasible", and names limits that conflict
             and the least MU that would do.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> case = mlcsim.c_shape_phantom(beams=3)
         >>> goals = {"target": {"dose_gy": 2}, "core": {"max_gy": 1}}

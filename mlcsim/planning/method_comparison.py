@@ -85,7 +85,7 @@ def compare(
     Raises:
         InputError: If an argument is not valid, or no method can be used.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[3, 6, 4], [2, 1, 5]], bixel_mm=10)
         >>> results = mlcsim.compare(target, "ideal", methods=["sweep", "engel"])

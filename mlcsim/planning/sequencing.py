@@ -99,7 +99,7 @@ def sequence(
         InputError: If a map is out of the machine's reach, or the method, the levels, the
             energy, a criterion or an option is unknown or cannot be used on this machine.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[3, 6, 4], [2, 1, 5]], bixel_mm=10)
         >>> mlcsim.sequence(target, "ideal", "exact").tnmu

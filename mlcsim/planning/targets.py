@@ -78,7 +78,7 @@ def read_fluence(
         InputError: If the file cannot be read, holds several maps and none is picked, or is
             ambiguous. The message names the option that settles it.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "map.csv")

@@ -81,7 +81,7 @@ def tradeoff(
         InputError: If a time is not a number or is too short for the machine to start and stop,
             or the method or an option cannot be used.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[10, 20, 10]])
         >>> [round(point.report.ssdif) for point in mlcsim.tradeoff(target, "ideal", [1, 4])]

@@ -20,7 +20,7 @@ _NO_VALUE = -1.0
 
 
 @dataclass(frozen=True)
-class Panel:
+class MapPicture:
     """One map. Its `role` is reference, delivered, difference, cause or gamma.
 
     Gamma is NaN where a pixel is not judged.
@@ -43,7 +43,7 @@ class View:
     x_edges_mm: Floats
     y_edges_mm: Floats
     peak_mu: float
-    panels: tuple[Panel, ...]
+    panels: tuple[MapPicture, ...]
     merged: int = 1
 
     @property
@@ -51,7 +51,7 @@ class View:
         """The number of pixels along the longer side."""
         return max(len(self.x_edges_mm), len(self.y_edges_mm)) - 1
 
-    def panel(self, role: str) -> Panel:
+    def panel(self, role: str) -> MapPicture:
         """Return the first map that has this role."""
         return next(panel for panel in self.panels if panel.role == role)
 
@@ -79,7 +79,7 @@ class View:
             merged=2 * self.merged,
         )
 
-    def still_url(self, panel: Panel) -> str:
+    def still_url(self, panel: MapPicture) -> str:
         """Return a small picture of a panel, to scale, for a page whose script has not run."""
         x, y = self.x_edges_mm, self.y_edges_mm
         pixel_mm = max(np.ptp(x), np.ptp(y)) / _STILL_PIXELS
@@ -123,7 +123,7 @@ def planar_view(beam: BeamReport, reference: str) -> View:
         planar.peak_mu,
         (
             *_compared(reference, planar.reference[rows, columns], planar.delivered[rows, columns]),
-            Panel(gamma, "gamma", planar.gamma[rows, columns], "gamma", 0, 2),
+            MapPicture(gamma, "gamma", planar.gamma[rows, columns], "gamma", 0, 2),
         ),
     )
 
@@ -158,7 +158,7 @@ def _unblurred_view(beam: BeamReport, reference: str) -> View:
         max(maps.target.max_mu, float(maps.delivered.max())),
         (
             *_compared(reference, maps.target.values, maps.delivered),
-            Panel(gamma, "gamma", beam.gamma, "gamma", 0, 2),
+            MapPicture(gamma, "gamma", beam.gamma, "gamma", 0, 2),
         ),
     )
 
@@ -175,20 +175,22 @@ def _causes_view(beam: BeamReport) -> View:
         maps.target.y_edges_mm,
         peak_mu,
         tuple(
-            Panel(cause_title(key), "cause", part, "difference", -limit, limit)
+            MapPicture(cause_title(key), "cause", part, "difference", -limit, limit)
             for key, part in causes.items()
         ),
     )
 
 
-def _compared(name: str, reference: Floats, delivered: Floats) -> tuple[Panel, Panel, Panel]:
+def _compared(
+    name: str, reference: Floats, delivered: Floats
+) -> tuple[MapPicture, MapPicture, MapPicture]:
     top = float(max(reference.max(), delivered.max())) or 1.0
     error = delivered - reference
     limit = _error_limit(error, top)
     return (
-        Panel(name, "reference", reference, "fluence", 0, top),
-        Panel("Delivered", "delivered", delivered, "fluence", 0, top),
-        Panel("Difference", "difference", error, "difference", -limit, limit),
+        MapPicture(name, "reference", reference, "fluence", 0, top),
+        MapPicture("Delivered", "delivered", delivered, "fluence", 0, top),
+        MapPicture("Difference", "difference", error, "difference", -limit, limit),
     )
 
 
@@ -211,7 +213,7 @@ def _view_data(view: View) -> dict[str, Any]:
     }
 
 
-def _panel_data(panel: Panel, step_mu: float) -> dict[str, Any]:
+def _panel_data(panel: MapPicture, step_mu: float) -> dict[str, Any]:
     if panel.role == "gamma":
         # Rounded up, so that a pixel that fails never reads as a gamma of 1.
         values = np.ceil(np.minimum(panel.values, 99) / _GAMMA_STEP - 1e-9) * _GAMMA_STEP

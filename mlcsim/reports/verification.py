@@ -79,7 +79,7 @@ def write_report(
         InputError: If `report` is not a Report, `simulated` has other beams, a table's row
             does not fit its columns, or the file cannot be written.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[1, 2], [2, 1]])
         >>> report = mlcsim.verify(mlcsim.simulate(mlcsim.sequence(target, "ideal"), "ideal"))

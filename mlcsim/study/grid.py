@@ -39,7 +39,7 @@ class _Input(NamedTuple):
     digest: str
 
 
-class Grid:
+class RunGrid:
     """Every run of a study. Its inputs are loaded and its values checked before anything runs.
 
     Attributes:

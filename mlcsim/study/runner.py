@@ -17,7 +17,7 @@ from mlc_model.progress import report_progress
 from mlcsim.reports.study import write_study_report
 from mlcsim.study.cluster import DaskPool
 from mlcsim.study.findings import findings
-from mlcsim.study.grid import Grid
+from mlcsim.study.grid import RunGrid
 from mlcsim.study.journal import Journal
 from mlcsim.study.run import COMPLEXITY, Cell, Result, execute
 from mlcsim.study.schema import Study, read_study
@@ -112,7 +112,7 @@ def run_study(
     with guarding_inputs():
         with located(path):
             study = _with_criteria(read_study(path), criteria or {}, strict)
-            grid = Grid(study, Path(path).parent)
+            grid = RunGrid(study, Path(path).parent)
         note_outputs([table, page, record])
         with Journal(record) as journal:
             pool: Pool = DaskPool(scheduler) if scheduler else LocalPool(execute, workers)
@@ -151,7 +151,7 @@ def _with_criteria(study: Study, changes: Criteria | Mapping[str, Any], strict: 
     return study.model_copy(update={"criteria": criteria.strict() if strict else criteria})
 
 
-def _run_what_is_left(grid: Grid, journal: Journal, pool: Pool) -> int:
+def _run_what_is_left(grid: RunGrid, journal: Journal, pool: Pool) -> int:
     """Add the missing results to the journal, and return how many were there already."""
     reused = 0
 
@@ -173,7 +173,7 @@ def _worker_died(_: Cell, error: Exception) -> Result:
     return {"error": f"its worker died ({type(error).__name__})", "crashed": True}
 
 
-def _write_table(grid: Grid, journal: Journal, path: Path) -> Summary:
+def _write_table(grid: RunGrid, journal: Journal, path: Path) -> Summary:
     """Write one row for each run, in the study's order whatever order they finished in."""
     columns = list(grid.factor_names)
     if grid.study.threshold:

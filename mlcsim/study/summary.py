@@ -9,7 +9,7 @@ import numpy as np
 from mlc_model.arrays import Floats
 from mlc_model.delivery import Activity
 from mlcsim.study.factors import Factor, level_text
-from mlcsim.study.grid import Cell, Grid
+from mlcsim.study.grid import Cell, RunGrid
 from mlcsim.study.metrics import EVENTS, METRICS, THRESHOLD_EVENTS, Metric, threshold_metric
 from mlcsim.study.run import Result
 
@@ -49,7 +49,7 @@ class Summary:
             stands where there is no run or no figure.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: RunGrid) -> None:
         self.grid = grid
         self.runs = self.passed = self.on_target = self.errors = 0
         search = grid.study.threshold

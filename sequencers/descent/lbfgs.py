@@ -29,7 +29,7 @@ Objective = Callable[[Floats, Floats], float]
 """Returns the value at its first argument, and writes the gradient into its second."""
 
 
-class Descent(NamedTuple):
+class LbfgsState(NamedTuple):
     """The state of one descent. The last four hold the remembered steps, in a ring."""
 
     point: Floats
@@ -74,7 +74,7 @@ def minimise(
     return state.point
 
 
-def _line_search(objective: Objective, state: Descent, value: float) -> float:
+def _line_search(objective: Objective, state: LbfgsState, value: float) -> float:
     """Shorten the step until it gains enough; leave it in `state.trial` and return its value."""
     length, found = 1.0, value
     for _ in range(BACKTRACKS):
@@ -86,9 +86,9 @@ def _line_search(objective: Objective, state: Descent, value: float) -> float:
     return found
 
 
-def new_descent(size: int) -> Descent:
+def new_descent(size: int) -> LbfgsState:
     """Return the state of a descent in `size` variables, all zero."""
-    return Descent(
+    return LbfgsState(
         point=np.zeros(size),
         gradient=np.zeros(size),
         trial=np.zeros(size),
@@ -104,7 +104,7 @@ def new_descent(size: int) -> Descent:
 
 
 @in_place_kernel
-def place_trial(state: Descent, length: float) -> float:
+def place_trial(state: LbfgsState, length: float) -> float:
     """Step against `direction`, within the bounds; return the change that the gradient promises."""
     promised = 0.0
     for k in range(len(state.point)):
@@ -115,7 +115,7 @@ def place_trial(state: Descent, length: float) -> float:
 
 
 @in_place_vector_kernel
-def choose_direction(state: Descent, remembered: int) -> None:
+def choose_direction(state: LbfgsState, remembered: int) -> None:
     """Nocedal's two-loop recursion, on the variables that are not pressed against a bound."""
     direction, moves, changes = state.direction, state.moves, state.gradient_changes
     _without_held(state, state.gradient)
@@ -138,7 +138,7 @@ def choose_direction(state: Descent, remembered: int) -> None:
 
 
 @in_place_vector_kernel
-def accept_trial(state: Descent, remembered: int) -> int:
+def accept_trial(state: LbfgsState, remembered: int) -> int:
     """Move to the trial point, and return how many steps have been remembered.
 
     A step is remembered only if the objective curves upwards along it.
@@ -163,7 +163,7 @@ def accept_trial(state: Descent, remembered: int) -> int:
 
 
 @kernel_step
-def _without_held(state: Descent, vector: Floats) -> None:
+def _without_held(state: LbfgsState, vector: Floats) -> None:
     """Copy `vector` to `direction`, with zeros where the gradient presses against a bound."""
     point, gradient, low, high = state.point, state.gradient, state.low, state.high
     direction = state.direction

@@ -12,7 +12,7 @@ from sequencers.descent.lbfgs import minimise
 from sequencers.direct.demands import USUAL_DEMANDS, Demands
 from sequencers.direct.dose_rate import least_step_mu, lowest_rate_mu_s, overspeed, reach_mm_per_mu
 from sequencers.direct.field import Field
-from sequencers.direct.goal import Closeness, Goal, Window
+from sequencers.direct.goal import Closeness, FluenceGoal, Window
 from sequencers.direct.head_model import HeadModel
 from sequencers.direct.limits import Limits, breach, limits_around, repaired
 from sequencers.direct.motion import Motion
@@ -79,7 +79,7 @@ def pixels_for(field: Field) -> PixelGrid:
 class Fit:
     """Fits motions on one field to a target map for each sector.
 
-    `windows` are the runs of sectors that are compared besides the whole; see `Goal`. `beam_mu`
+    `windows` are the runs of sectors that are compared besides the whole; see `FluenceGoal`. `beam_mu`
     is about how many MU the beam will have, which sets how low its valleys can be.
     """
 
@@ -95,7 +95,7 @@ class Fit:
         self.rate_mu_s = field.machine.beam.max_mu_s
         self.lowest_rate_mu_s = lowest_rate_mu_s(field.machine, demands.fixed_dose_rate)
         leaked_mu = leakage_mu(field, beam_mu, demands.fixed_dose_rate)
-        self.goal = Goal(targets, pixels_for(field), windows, demands, leaked_mu)
+        self.goal = FluenceGoal(targets, pixels_for(field), windows, demands, leaked_mu)
 
     def improved(
         self,
@@ -106,7 +106,7 @@ class Fit:
     ) -> Motion:
         """Return the motion after those stages of descent, within every rule of the machine."""
         for stage in stages:
-            objective = Objective(self, motion, prices, stage, mu_bounds)
+            objective = StageObjective(self, motion, prices, stage, mu_bounds)
             point = minimise(
                 objective,
                 objective.start,
@@ -155,7 +155,7 @@ class Fit:
         return float(error + prices.second * self.time_s(motion) + prices.mu * motion.mu.sum())
 
 
-class Objective:
+class StageObjective:
     """One stage's objective and gradient, over a motion's `Variables`."""
 
     def __init__(

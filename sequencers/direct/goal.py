@@ -79,7 +79,7 @@ class _Maps(NamedTuple):
     most_error: Floats
 
 
-class Goal:
+class FluenceGoal:
     """The target of each sector of a beam, on the fit's pixels.
 
     The whole beam is compared with the whole target. In an arc, so is each of `windows`.

@@ -15,7 +15,7 @@ from mlc_model.compiled import in_place_kernel, in_place_vector_kernel
 from sequencers.direct.field import Field
 from sequencers.direct.motion import LEFT, RIGHT, Motion
 from sequencers.direct.pixels import BLUR_REACH, BLUR_TAPS, PIXEL_MM, PixelGrid
-from sequencers.direct.strips import Strips, cut_into_strips
+from sequencers.direct.strips import FieldStrips, cut_into_strips
 
 _MOST_SAMPLES = 16
 
@@ -125,7 +125,7 @@ def _pieces(motion: Motion) -> tuple[Ints, Floats, Floats]:
     return point[lit], (places[:-1] - point)[lit], np.diff(places)[lit]
 
 
-def _sampled(motion: Motion, strips: Strips, spacing_mm: float) -> _Samples:
+def _sampled(motion: Motion, strips: FieldStrips, spacing_mm: float) -> _Samples:
     point, start, length = _pieces(motion)
     counts = np.ones(len(point), np.int64)
     if motion.dynamic:
@@ -236,7 +236,7 @@ _SECOND, _THIRD = np.uint64(1), np.uint64(2)
 
 @in_place_kernel
 def _book_edges(
-    strips: Strips, samples: _Samples, mu: Floats, first_mm: float, work: _Work
+    strips: FieldStrips, samples: _Samples, mu: Floats, first_mm: float, work: _Work
 ) -> None:
     """Book each open strip's left edge as a rise and its right edge as a fall."""
     rises, inward = work.rises, work.inward
@@ -258,7 +258,12 @@ def _book_edges(
 
 @in_place_kernel
 def _back_to_edges(
-    strips: Strips, samples: _Samples, mu: Floats, first_mm: float, work: _Work, mu_slope: Floats
+    strips: FieldStrips,
+    samples: _Samples,
+    mu: Floats,
+    first_mm: float,
+    work: _Work,
+    mu_slope: Floats,
 ) -> None:
     rise_slopes, inward, inward_slope = work.rises, work.inward, work.inward_slope
     for sample in range(len(samples.point)):
@@ -295,7 +300,7 @@ def _smooth(padded: Floats, out: Floats) -> None:
 
 
 @in_place_vector_kernel
-def _blur(strips: Strips, work: _Work, fluence: Floats) -> None:
+def _blur(strips: FieldStrips, work: _Work, fluence: Floats) -> None:
     """Sum each strip's rises along the leaves, blur that, and spread it across them."""
     sectors, _, width = fluence.shape
     padded, along = work.line[0], work.line[1, :width]
@@ -314,7 +319,7 @@ def _blur(strips: Strips, work: _Work, fluence: Floats) -> None:
 
 
 @in_place_vector_kernel
-def _back_to_rises(strips: Strips, fluence_slope: Floats, work: _Work) -> None:
+def _back_to_rises(strips: FieldStrips, fluence_slope: Floats, work: _Work) -> None:
     """Overwrite the rises with the gradient by them."""
     sectors, _, width = fluence_slope.shape
     padded, along = work.line[0], work.line[1, :width]

@@ -28,7 +28,7 @@ class Path(NamedTuple):
     moves: Ints
 
 
-class Row(NamedTuple):
+class PairProblem(NamedTuple):
     """One pair's problem. The pair covers one or more bands, which lie between all leaf edges.
 
     `gain[segment, band, pixel]` is the MU that opening this pair lets through there, and `now` is
@@ -66,7 +66,7 @@ def path_of(segments: int) -> Path:
 
 @kernel
 def reopen(
-    row: Row,
+    row: PairProblem,
     path: Path,
     segments: Ints,
     pixel_edges_mm: Floats,
@@ -102,7 +102,7 @@ def reopen(
 
 
 @vector_kernel
-def _pixel_costs(row: Row, segments: Ints) -> Floats:
+def _pixel_costs(row: PairProblem, segments: Ints) -> Floats:
     """Return `[set of open segments, pixel]`: the squared error that the set would leave there."""
     _, bands, pixels = row.gain.shape
     costs = np.zeros((1 << len(segments), pixels))
@@ -121,7 +121,7 @@ def _pixel_costs(row: Row, segments: Ints) -> Floats:
 
 
 @kernel
-def _shortest_path(row: Row, path: Path, segments: Ints, pixel_costs: Floats) -> Ints:
+def _shortest_path(row: PairProblem, path: Path, segments: Ints, pixel_costs: Floats) -> Ints:
     """Return `[edge, state]`: the state just before each pixel edge on the best way to one after it."""
     states, pixels = len(path.phase), pixel_costs.shape[1]
     came_from = np.empty((pixels + 1, states), np.int64)

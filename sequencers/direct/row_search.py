@@ -18,7 +18,7 @@ from sequencers.direct.fit import Fit, Prices
 from sequencers.direct.limits import limits_around
 from sequencers.direct.motion import LEFT, RIGHT, Motion
 from sequencers.direct.pixels import PIXEL_MM
-from sequencers.direct.row_path import Path, Row, path_of, reopen
+from sequencers.direct.row_path import PairProblem, Path, path_of, reopen
 from sequencers.direct.timing import pace_of
 
 SEGMENTS_AT_ONCE = 4
@@ -151,7 +151,7 @@ class _RowSearch:
         gain = np.stack([self._gain(pair, band) for band in bands.tolist()], axis=1)
         now = gain * self._openings[pair, :, None]
         before = now.sum(axis=0)
-        row = Row(gain, now, *self._errors.of(bands, before), self._tip_cost(pair))
+        row = PairProblem(gain, now, *self._errors.of(bands, before), self._tip_cost(pair))
         edges_mm = self.tips_mm[:, :, pair].T + np.array([-self._offset_mm, self._offset_mm])
         edges_mm = np.ascontiguousarray(edges_mm)
         for segments in choices:

@@ -23,7 +23,7 @@ _JawRanges = tuple[tuple[float, float], tuple[float, float]]
 """The least and greatest position of the lower Y jaw, and of the upper."""
 
 
-class Strips(NamedTuple):
+class FieldStrips(NamedTuple):
     """The strips of a field, and the openings that they are exposed through.
 
     Openings are numbered: first the fitted pairs, then the X jaws, and then one for each row of
@@ -41,7 +41,7 @@ class Strips(NamedTuple):
     gain: Floats
 
 
-def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
+def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> FieldStrips:
     """Return the strips of a field whose jaws stand at `jaws_mm[point]`. Do not change them."""
     across_mm = jaws_mm[:, [Axis.LOWER_JAW, Axis.UPPER_JAW]].clip(*pixels.usable_mm)
     lower, upper = ((float(jaw.min()), float(jaw.max())) for jaw in across_mm.T)
@@ -49,7 +49,7 @@ def cut_into_strips(field: Field, jaws_mm: Floats, pixels: PixelLine) -> Strips:
 
 
 @lru_cache(maxsize=8)
-def _strips(field: Field, jaw_ranges_mm: _JawRanges, pixels: PixelLine) -> Strips:
+def _strips(field: Field, jaw_ranges_mm: _JawRanges, pixels: PixelLine) -> FieldStrips:
     """Cached, since every stage of a fit asks for the same strips."""
     transmission = field.machine.mlc.transmission
     layers = range(len(field.fitted))
@@ -80,7 +80,7 @@ def _strips(field: Field, jaw_ranges_mm: _JawRanges, pixels: PixelLine) -> Strip
     )
     opening, strip_gains = np.array(openings, np.int64), np.array(gains)
     profile *= strip_gains[:, None]
-    return Strips(overlaps.table(), opening, sides_mm, profile, pixel_range, strip_gains)
+    return FieldStrips(overlaps.table(), opening, sides_mm, profile, pixel_range, strip_gains)
 
 
 def _cuts(

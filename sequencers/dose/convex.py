@@ -11,7 +11,7 @@ from mlc_model.errors import InputError
 from mlc_model.plan import Beam
 from sequencers.dose.conflicts import explain_infeasible
 from sequencers.dose.dose_model import DoseModel
-from sequencers.dose.fields import Field, fields_of
+from sequencers.dose.fields import SweepField, fields_of
 from sequencers.dose.problem import DoseProblem, DoseResult
 from sequencers.geometry.assembly import assemble
 from sequencers.geometry.trajectory import Trajectory, joined
@@ -35,7 +35,7 @@ def convex_plan(problem: DoseProblem, synchronise: bool, out_and_back: bool) -> 
     passes = 2 if out_and_back else 1
     least_mu = _least_sector_mu(problem) if problem.arc else np.zeros(len(fields))
 
-    def solved(fields: list[Field]) -> tuple[DoseModel, list[Floats]]:
+    def solved(fields: list[SweepField]) -> tuple[DoseModel, list[Floats]]:
         model = DoseModel(case, problem.goals, fields, passes, least_mu)
         dose_limits = model.dose_limits()
         mu_limits = model.mu_limits(problem.max_mu, problem.max_beam_mu)
@@ -103,7 +103,9 @@ def _least_sector_mu(problem: DoseProblem) -> Floats:
     return least_mu
 
 
-def _arc(problem: DoseProblem, field: Field, sweeps: list[Trajectory], alternate: bool) -> Beam:
+def _arc(
+    problem: DoseProblem, field: SweepField, sweeps: list[Trajectory], alternate: bool
+) -> Beam:
     """Join the sweeps as sectors, within each of which the gantry turns evenly.
 
     With `alternate` every other one runs backwards, to start where the one before it ended.

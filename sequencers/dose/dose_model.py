@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from mlc_io.dose.goals import Goal
 from mlc_model.arrays import Bools, Floats
 from mlc_model.dose_case import DoseCase
-from sequencers.dose.fields import Field
+from sequencers.dose.fields import SweepField
 from sequencers.dose.least_squares import gram_matrix, least_squares_form, objective_gy2
 from sequencers.dose.qp import Programme, Sparse, solve
 
@@ -56,7 +56,7 @@ class DoseModel:
         self,
         case: DoseCase,
         goals: dict[str, Goal],
-        fields: Sequence[Field],
+        fields: Sequence[SweepField],
         passes: int,
         least_mu: Floats,
     ) -> None:

@@ -32,7 +32,7 @@ class _Grid(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class SweepField:
     """One beam of a case, as a sweep of a machine's leaves.
 
     Attributes:
@@ -68,7 +68,7 @@ class Field:
 
 def fields_of(
     case: DoseCase, machines: Sequence[Machine], synchronise: bool, one_grid: bool
-) -> list[Field]:
+) -> list[SweepField]:
     """Return each beam's field.
 
     Args:
@@ -90,7 +90,7 @@ def fields_of(
     return fields
 
 
-def _field(grid: _Grid, case_bixels: int, machine: Machine, synchronise: bool) -> Field:
+def _field(grid: _Grid, case_bixels: int, machine: Machine, synchronise: bool) -> SweepField:
     outline, columns = grid.outline, grid.bixel.shape[1]
     width_mm = np.ptp(outline.x_edges_mm)
     if width_mm > machine.mlc.max_span_mm:
@@ -121,7 +121,7 @@ def _field(grid: _Grid, case_bixels: int, machine: Machine, synchronise: bool) -
         grid.bixel[has_bixel], np.flatnonzero(has_bixel), (case_bixels, grid.bixel.size)
     )
     cells_to_bixels = grid_to_bixels @ cells_to_grid
-    return Field(
+    return SweepField(
         model=model,
         to_bixels=cells_to_bixels @ model.fluence,
         y_edges_mm=leaf_edges,

@@ -59,7 +59,7 @@ def c_shape_phantom(beams: int = 7) -> DoseCase:
     Raises:
         InputError: If `beams` is not a whole number in that range.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> case = mlcsim.c_shape_phantom(beams=4)
         >>> list(case.structures)

@@ -48,7 +48,7 @@ def decompose(
         InputError: A cell is negative or no whole number, the method is unknown or cannot keep
             ICC, it has no such option, or `max_tnmu` is less than the matrix needs.
 
-    Example:
+    Examples:
         >>> plan = decompose([[3, 6, 4], [2, 1, 5]])
         >>> plan.ns, plan.tnmu, plan.optimal
         (4, 6, True)

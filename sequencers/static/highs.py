@@ -18,7 +18,7 @@ _CANCEL_WAIT_S = 0.5
 _INTERRUPTED_STATUS = 130
 
 
-class Answer(NamedTuple):
+class SolverStatus(NamedTuple):
     """Whether the model now holds a solution, whether the solve ran to its end, and its bound."""
 
     found: bool
@@ -42,18 +42,18 @@ class Solver:
             with contextlib.suppress(AttributeError):
                 highs.run = partial(_run_interruptibly, highs)
 
-    def solve(self, seconds: float) -> Answer:
+    def solve(self, seconds: float) -> SolverStatus:
         """Solve for at most so long, and load the best solution into the model's variables."""
         self._highs.config.time_limit = min(max(seconds, _SHORTEST_S), _LONGEST_S)
         results = self._highs.solve(self._model)
         ending = results.termination_condition
         if ending in (TerminationCondition.infeasible, TerminationCondition.infeasibleOrUnbounded):
-            return Answer(found=False, finished=True, bound=math.inf)
+            return SolverStatus(found=False, finished=True, bound=math.inf)
         found = results.best_feasible_objective is not None
         if found:
             results.solution_loader.load_vars()
         finished = ending == TerminationCondition.optimal
-        return Answer(found, finished, results.best_objective_bound or 0.0)
+        return SolverStatus(found, finished, results.best_objective_bound or 0.0)
 
 
 def _run_interruptibly(highs: Any) -> None:

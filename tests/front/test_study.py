@@ -8,7 +8,7 @@ import time
 import pytest
 
 import mlcsim
-from mlcsim.study.grid import Grid
+from mlcsim.study.grid import RunGrid
 from mlcsim.study.schema import read_study
 
 from support import SCENARIOS, beam
@@ -127,7 +127,7 @@ def test_names_stay_text(study):
     "path", sorted(SCENARIOS.glob("studies/*.toml")), ids=lambda path: path.stem
 )
 def test_the_shipped_studies_load(path):
-    grid = Grid(read_study(path), path.parent)
+    grid = RunGrid(read_study(path), path.parent)
     assert len({cell.key for cell in grid}) == grid.size
 
 

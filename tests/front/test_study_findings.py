@@ -10,7 +10,7 @@ import pytest
 
 import mlcsim
 from mlcsim.study.findings import findings
-from mlcsim.study.grid import Grid
+from mlcsim.study.grid import RunGrid
 from mlcsim.study.schema import read_study
 from mlcsim.study.summary import Summary
 from mlcsim.workers.pool import timed_batch
@@ -250,7 +250,7 @@ def told(tmp_path):
         if "machines" not in text:
             text += '\nmachines = "ideal"'
         (tmp_path / "s.toml").write_text(f"random_maps.count = {maps}\n{text}")
-        summary = Summary(Grid(read_study(tmp_path / "s.toml"), tmp_path))
+        summary = Summary(RunGrid(read_study(tmp_path / "s.toml"), tmp_path))
         for cell in summary.grid:
             result = result_of(cell.factors)
             usual = {"passed": True, "on_target": True, "delivery_time_s": 10, "interlocked": False}

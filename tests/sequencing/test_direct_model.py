@@ -11,7 +11,7 @@ from mlcsim import FluenceMap
 from sequencers.direct.beam import beam_of
 from sequencers.direct.demands import USUAL_DEMANDS
 from sequencers.direct.field import field_for, lit_box
-from sequencers.direct.fit import Fit, Objective, Prices, Stage
+from sequencers.direct.fit import Fit, Prices, Stage, StageObjective
 from sequencers.direct.goal import Window
 from sequencers.direct.motion import new_motion
 
@@ -44,7 +44,7 @@ def test_the_gradient_agrees_with_finite_differences(name, dynamic, sectors):
     fit, motion = random_case(machine, dynamic, seed=1, sectors=sectors)
     fit.goal.reweight_misses(fit.fluence(motion))
     prices = Prices(second=0.3, mu=0.1, time_s=2.0, lateness=0.2)
-    objective = Objective(fit, motion, prices, Stage(1, 2.0, 0.3, 1.0))
+    objective = StageObjective(fit, motion, prices, Stage(1, 2.0, 0.3, 1.0))
     gradient, scratch = np.empty((2, len(objective.start)))
     objective(objective.start, gradient)
     numeric = [

@@ -22,7 +22,7 @@ from verifier.logs.beam_fit import BeamFit, fit
 _CLEARLY_BETTER_MM = 0.05
 
 
-class Reading(NamedTuple):
+class LogReading(NamedTuple):
     """A logged beam as it is read for one planned beam, how it fits, and what was settled."""
 
     delivery: BeamDelivery
@@ -30,17 +30,17 @@ class Reading(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def reading_for(logged: BeamDelivery, beam: Beam) -> Reading:
+def reading_for(logged: BeamDelivery, beam: Beam) -> LogReading:
     """Return the reading of a logged beam, in the plan's MU, that fits a planned one best."""
     pairs = logged.actual.layout.pairs
     if len(pairs) == 2 and sorted(pairs) == sorted(beam.layout.pairs):
         reading = _with_layers_settled(logged, beam)
     else:
-        reading = Reading(logged, fit(logged, beam))
+        reading = LogReading(logged, fit(logged, beam))
     return _with_couch_settled(reading, beam) if couch_is_in_doubt(logged) else reading
 
 
-def _with_layers_settled(logged: BeamDelivery, beam: Beam) -> Reading:
+def _with_layers_settled(logged: BeamDelivery, beam: Beam) -> LogReading:
     first, second = logged.actual.layout.pairs
     as_read, other = (
         _relayered(logged, listed, beam.layout.pairs)
@@ -50,11 +50,11 @@ def _with_layers_settled(logged: BeamDelivery, beam: Beam) -> Reading:
     gain_mm = as_read_fit.distance_mm - other_fit.distance_mm
     told = "each bank of the log is read as {} leaves of one layer and then {} of the other, {}"
     if gain_mm > _CLEARLY_BETTER_MM:
-        return Reading(other, other_fit, (told.format(second, first, "as the plan shows"),))
+        return LogReading(other, other_fit, (told.format(second, first, "as the plan shows"),))
     why = (
         "as the plan shows" if gain_mm < -_CLEARLY_BETTER_MM else "though the plan fits either way"
     )
-    return Reading(as_read, as_read_fit, (told.format(first, second, why),))
+    return LogReading(as_read, as_read_fit, (told.format(first, second, why),))
 
 
 def _relayered(
@@ -84,7 +84,7 @@ def _relayered(
     return replace(_each_motion(logged, relayered), limiting_leaf=leaf)
 
 
-def _with_couch_settled(reading: Reading, beam: Beam) -> Reading:
+def _with_couch_settled(reading: LogReading, beam: Beam) -> LogReading:
     logged = reading.delivery
     at_mu = reading.fit.start_mu + logged.actual.mu
     planned_deg = np.interp(at_mu, beam.mu, beam.angle_deg(Axis.COUCH))
@@ -96,7 +96,7 @@ def _with_couch_settled(reading: Reading, beam: Beam) -> Reading:
         f"this log's scale leaves open which way the couch angle runs; it is read {way}, which is "
         "nearer to the plan, so a couch that was turned to the wrong side would not show"
     )
-    return Reading(logged, reading.fit, (*reading.notes, note))
+    return LogReading(logged, reading.fit, (*reading.notes, note))
 
 
 def _couch_mirrored(motion: Beam) -> Beam:

@@ -15,7 +15,7 @@ NOMINAL_BIXEL_MM = 10.0
 """The bixel width that TGI is counted in where there is no map."""
 
 
-class Segments(NamedTuple):
+class SegmentSpans(NamedTuple):
     """Each segment's MU, and the control points at which it starts and ends."""
 
     mu: Floats
@@ -23,15 +23,15 @@ class Segments(NamedTuple):
     last_point: Ints
 
 
-def segments(beam: Beam) -> Segments:
+def segments(beam: Beam) -> SegmentSpans:
     """Return the segments of a static beam: the runs of MU through one unchanged aperture."""
     on = np.flatnonzero(beam.beam_on)
     if not len(on):
-        return Segments(np.zeros(0), on, on)
+        return SegmentSpans(np.zeros(0), on, on)
     changed = (np.abs(np.diff(beam.axes(on), axis=0)) > STILL_MM).any(axis=1)
     first = on[np.insert(changed, 0, True)]
     last = on[np.append(changed, True)] + 1
-    return Segments(beam.mu[last] - beam.mu[first], first, last)
+    return SegmentSpans(beam.mu[last] - beam.mu[first], first, last)
 
 
 def segment_count(beam: Beam) -> int | None:

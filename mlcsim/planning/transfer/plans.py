@@ -62,7 +62,7 @@ def transfer(
             machine lacks, or it has a wedge, block, compensator or applicator. The message names
             each such beam and why.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> target = mlcsim.FluenceMap.from_array([[50, 50], [50, 50]], bixel_mm=20)
         >>> plan = mlcsim.sequence(target, "truebeam-millennium120")

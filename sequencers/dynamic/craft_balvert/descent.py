@@ -17,13 +17,13 @@ from sequencers.descent.lbfgs import (
     BACKTRACK_FACTOR,
     BACKTRACKS,
     SUFFICIENT_DECREASE,
-    Descent,
+    LbfgsState,
     accept_trial,
     choose_direction,
     new_descent,
     place_trial,
 )
-from sequencers.dynamic.craft_balvert.problem import Problem
+from sequencers.dynamic.craft_balvert.problem import SweepProblem
 from sequencers.dynamic.craft_balvert.squared_error import Gradient, new_gradient, squared_error
 
 _RATE_SCALE = 0.5
@@ -37,27 +37,34 @@ _PATIENCE = 5
 """The descent ends after so many small gains in succession."""
 
 
-class Workspace(NamedTuple):
+class DescentMemory(NamedTuple):
     """The memory for descents on `rows` rows at a time. One thread may use it again and again."""
 
     rows: int
     free_rates: bool
-    lbfgs: Descent
+    lbfgs: LbfgsState
     gradient: Gradient
 
 
-def new_workspace(problem: Problem, tips: Floats, rows: int, free_rates: bool) -> Workspace:
+def new_workspace(
+    problem: SweepProblem, tips: Floats, rows: int, free_rates: bool
+) -> DescentMemory:
     """Return room to improve `rows` of the rows of `tips` at a time, with or without the rates."""
     _, banks, knots = tips.shape
     variables = rows * banks * knots
     if free_rates:
         variables += knots - 1
-    return Workspace(rows, free_rates, new_descent(variables), new_gradient(problem, tips))
+    return DescentMemory(rows, free_rates, new_descent(variables), new_gradient(problem, tips))
 
 
 @in_place_kernel
 def descend(
-    problem: Problem, tips: Floats, rates: Floats, first: int, iterations: int, work: Workspace
+    problem: SweepProblem,
+    tips: Floats,
+    rates: Floats,
+    first: int,
+    iterations: int,
+    work: DescentMemory,
 ) -> float:
     """Improve `work.rows` rows from `first` on, and the rates if they are free; return the error.
 
@@ -90,7 +97,9 @@ def descend(
 
 
 @kernel_step
-def _set_start(problem: Problem, tips: Floats, rates: Floats, first: int, work: Workspace) -> None:
+def _set_start(
+    problem: SweepProblem, tips: Floats, rates: Floats, first: int, work: DescentMemory
+) -> None:
     """Turn tips and rates into variables, with their bounds."""
     state, index = work.lbfgs, 0
     for row in range(first, first + work.rows):
@@ -107,14 +116,19 @@ def _set_start(problem: Problem, tips: Floats, rates: Floats, first: int, work: 
 
 
 @kernel_step
-def _set_variable(state: Descent, index: int, value: float, low: float, high: float) -> None:
+def _set_variable(state: LbfgsState, index: int, value: float, low: float, high: float) -> None:
     state.low[index], state.high[index] = low, high
     state.point[index] = min(max(value, low), high)
 
 
 @kernel_step
 def _line_search(
-    problem: Problem, tips: Floats, rates: Floats, first: int, work: Workspace, error: float
+    problem: SweepProblem,
+    tips: Floats,
+    rates: Floats,
+    first: int,
+    work: DescentMemory,
+    error: float,
 ) -> float:
     """Shorten the step until it gains enough; leave it as the trial point and return its error."""
     state = work.lbfgs
@@ -130,11 +144,11 @@ def _line_search(
 
 @in_place_kernel
 def _evaluate(
-    problem: Problem,
+    problem: SweepProblem,
     tips: Floats,
     rates: Floats,
     first: int,
-    work: Workspace,
+    work: DescentMemory,
     variables: Floats,
     by_variable: Floats,
 ) -> float:

@@ -11,8 +11,8 @@ from mlc_model.arrays import Floats, centres
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.least_mu import least_tnmu
 from sequencers.catalogue.options import Options
-from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, Problem, mean_bixel_mm, pose
-from sequencers.dynamic.craft_balvert.search import Candidate, polished, restarted, search
+from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, SweepProblem, mean_bixel_mm, pose
+from sequencers.dynamic.craft_balvert.search import TrialMotion, polished, restarted, search
 from sequencers.dynamic.craft_balvert.squared_error import new_gradient, squared_error
 from sequencers.dynamic.sliding_window import sliding_window, still_aperture
 from sequencers.dynamic.sweep_motion import kept_clear
@@ -120,14 +120,14 @@ def _optimised(rows: FluenceMap, machine: Machine, options: Options) -> _ScoredM
     return _ScoredMotion(replace(motion, notes=(note,)), ssdif)
 
 
-def _in_half_steps(candidate: Candidate) -> Candidate:
+def _in_half_steps(candidate: TrialMotion) -> TrialMotion:
     """Return the same motion in steps half as long, which leave more freedom."""
     doubled = candidate.tips.repeat(2, axis=2)
     tips = (doubled[..., :-1] + doubled[..., 1:]) / 2
     return candidate._replace(tips=tips, rates=candidate.rates.repeat(2))
 
 
-def _legal_rates(problem: Problem, rates: Floats) -> Floats:
+def _legal_rates(problem: SweepProblem, rates: Floats) -> Floats:
     """Lower each rate until every other one can be reached from it within the limit on change."""
     rates = np.where(rates < _BEAM_OFF_RATE, 0.0, rates)
     steps = np.arange(len(rates))
@@ -136,7 +136,7 @@ def _legal_rates(problem: Problem, rates: Floats) -> Floats:
 
 
 def _legal_tips_mm(
-    problem: Problem, tips: Floats, rows: FluenceMap, machine: Machine
+    problem: SweepProblem, tips: Floats, rows: FluenceMap, machine: Machine
 ) -> tuple[Floats, Floats]:
     """Remove the small breaches that penalties leave; return left and right as `[knot, row]`."""
     mlc, bixel_mm, origin_mm = machine.mlc, mean_bixel_mm(rows), rows.x_edges_mm[0]

@@ -23,7 +23,7 @@ _STIFFNESS = 2.0
 _FAR_EDGE = 1e9
 
 
-class Problem(NamedTuple):
+class SweepProblem(NamedTuple):
     """A map and a machine's limits.
 
     Attributes:
@@ -62,7 +62,7 @@ class Problem(NamedTuple):
 
 def pose(
     rows: FluenceMap, active: Bools, machine: Machine, options: Options, steps: int
-) -> Problem:
+) -> SweepProblem:
     """Return the problem of giving the `active` rows in `options.time_s`, cut into `steps`."""
     assert options.time_s is not None
     mlc, edges_mm, bixel_mm = machine.mlc, rows.x_edges_mm, mean_bixel_mm(rows)
@@ -80,7 +80,7 @@ def pose(
     # The errors of a high map pull harder on the tips, so the penalties grow with the peak, once
     # that needs more than ten steps at the top dose rate.
     tens_of_steps = rows.max_mu * 6 / (top_rate_mu_min * step_s)
-    return Problem(
+    return SweepProblem(
         target=np.ascontiguousarray(rows.values[active] / (machine.beam.max_mu_s * step_s)),
         weight=(heights_mm / np.median(heights_mm))[active],
         cell_edges=np.concatenate(([-_FAR_EDGE], (edges_mm - edges_mm[0]) / bixel_mm, [_FAR_EDGE])),

@@ -17,8 +17,8 @@ from mlc_model.compiled import in_place_kernel, kernel_step
 from mlc_model.cores import usable_cores
 from mlc_model.progress import report_progress
 from sequencers.catalogue.options import Options
-from sequencers.dynamic.craft_balvert.descent import Workspace, descend, new_workspace
-from sequencers.dynamic.craft_balvert.problem import Problem
+from sequencers.dynamic.craft_balvert.descent import DescentMemory, descend, new_workspace
+from sequencers.dynamic.craft_balvert.problem import SweepProblem
 from sequencers.dynamic.craft_balvert.squared_error import squared_error
 from sequencers.dynamic.craft_balvert.starts import Family, draw_starts, random_families, spliced
 
@@ -45,7 +45,7 @@ _SCREENING_ITERATIONS, _ROW_ITERATIONS = 25, 100
 _by_error = attrgetter("error")
 
 
-class Candidate(NamedTuple):
+class TrialMotion(NamedTuple):
     """`tips[row, bank, knot]` and `rates[step]`, their penalised error, and a random stream."""
 
     tips: Floats
@@ -54,7 +54,7 @@ class Candidate(NamedTuple):
     random: np.random.Generator
 
 
-def search(problem: Problem, steps: int, options: Options) -> Candidate:
+def search(problem: SweepProblem, steps: int, options: Options) -> TrialMotion:
     """Return the best trajectories found, with the options' `effort`, `seed` and `workers`."""
     restarts = max(1, round(_RESTARTS * options.effort * _share_of_effort(problem, steps)))
     tough = tough_rows(problem)
@@ -86,7 +86,7 @@ def search(problem: Problem, steps: int, options: Options) -> Candidate:
     return min(candidates, key=_by_error)
 
 
-def _share_of_effort(problem: Problem, steps: int) -> float:
+def _share_of_effort(problem: SweepProblem, steps: int) -> float:
     """Small problems are cheap enough for more restarts; large ones get fewer, to bound the time."""
     rows, columns = problem.target.shape
     size = rows * (steps + columns / 4)
@@ -95,7 +95,7 @@ def _share_of_effort(problem: Problem, steps: int) -> float:
     return min(1.0, _LARGE_SIZE / size)
 
 
-def tough_rows(problem: Problem) -> Bools:
+def tough_rows(problem: SweepProblem) -> Bools:
     """Return the rows that section 3.2 solves first.
 
     They are not faint, and their sum of positive gradients (SPG) is at least the mean.
@@ -110,8 +110,8 @@ def tough_rows(problem: Problem) -> Bools:
 
 
 def polished(
-    problem: Problem, candidate: Candidate, iterations: int, free_rates: bool = True
-) -> Candidate:
+    problem: SweepProblem, candidate: TrialMotion, iterations: int, free_rates: bool = True
+) -> TrialMotion:
     """Return the candidate after a descent on all its rows together."""
     tips, rates = candidate.tips.copy(), candidate.rates.copy()
     free_rates = free_rates and problem.min_rate < 1
@@ -123,10 +123,10 @@ def polished(
         for row in range(len(tips)):
             descend(problem, tips, rates, row, iterations // 2, alone)
     error = squared_error(problem, tips, rates, 0, len(tips), together.gradient)
-    return Candidate(tips, rates, error, candidate.random)
+    return TrialMotion(tips, rates, error, candidate.random)
 
 
-def restarted(problem: Problem, restarts: int, candidate: Candidate) -> Candidate:
+def restarted(problem: SweepProblem, restarts: int, candidate: TrialMotion) -> TrialMotion:
     """Return the candidate, polished, after each row has tried `restarts` other starts.
 
     About half of them are new, and the rest splice a new stretch into the row's present motion.
@@ -141,8 +141,8 @@ def restarted(problem: Problem, restarts: int, candidate: Candidate) -> Candidat
 
 
 def _first_candidate(
-    problem: Problem, steps: int, number: int, random: np.random.Generator
-) -> Candidate:
+    problem: SweepProblem, steps: int, number: int, random: np.random.Generator
+) -> TrialMotion:
     """Start from each family in turn, and then from the mixed types 6 and 7 of section 3.1."""
     rows, kind = len(problem.target), number % (len(Family) + 2)
     if kind < len(Family):
@@ -156,13 +156,13 @@ def _first_candidate(
     if number % 2 == 0:
         rates = _perturbed_rates(problem, rates, random)
     (tips,) = draw_starts(problem, rates, families[None], random)
-    start = Candidate(tips, rates, np.inf, random)
+    start = TrialMotion(tips, rates, np.inf, random)
     return polished(problem, start, iterations=100, free_rates=False)
 
 
 def _with_easy_rows(
-    problem: Problem, tough: Bools, restarts: int, candidate: Candidate
-) -> Candidate:
+    problem: SweepProblem, tough: Bools, restarts: int, candidate: TrialMotion
+) -> TrialMotion:
     """The second step of section 3.2: fit the easy rows to the rates that the tough ones chose."""
     families = np.full((1, len(tough)), Family.SLIDING_WINDOW)
     (tips,) = draw_starts(problem, candidate.rates, families, candidate.random)
@@ -171,7 +171,7 @@ def _with_easy_rows(
     return restarted(problem, restarts, whole)
 
 
-def _after_round(problem: Problem, restarts: int, candidate: Candidate) -> Candidate:
+def _after_round(problem: SweepProblem, restarts: int, candidate: TrialMotion) -> TrialMotion:
     """Restart the rows, half of the time under other dose rates; keep the result if it is better."""
     trial = candidate
     if problem.min_rate < 1 and candidate.random.random() < 0.5:
@@ -180,7 +180,7 @@ def _after_round(problem: Problem, restarts: int, candidate: Candidate) -> Candi
     return min(candidate, restarted(problem, restarts, trial), key=_by_error)
 
 
-def _perturbed_rates(problem: Problem, rates: Floats, random: np.random.Generator) -> Floats:
+def _perturbed_rates(problem: SweepProblem, rates: Floats, random: np.random.Generator) -> Floats:
     """Return rates with one or two changes: a short dip, or a stretch put back to the top rate.
 
     The best plans drop the rate while leaves pass a valley, and a descent seldom finds where.
@@ -198,7 +198,12 @@ def _perturbed_rates(problem: Problem, rates: Floats, random: np.random.Generato
 
 @in_place_kernel
 def _restart_rows(
-    problem: Problem, tips: Floats, rates: Floats, starts: Floats, best: Floats, work: Workspace
+    problem: SweepProblem,
+    tips: Floats,
+    rates: Floats,
+    starts: Floats,
+    best: Floats,
+    work: DescentMemory,
 ) -> None:
     """Descend from each of `starts[start, row]`, and keep each row's best in `tips`.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlc_model.arrays import Floats
 from mlc_model.compiled import in_place_kernel, kernel_step
-from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, Problem
+from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, SweepProblem
 
 
 class CellSums(NamedTuple):
@@ -39,7 +39,7 @@ class Gradient(NamedTuple):
     sums: CellSums
 
 
-def new_gradient(problem: Problem, tips: Floats) -> Gradient:
+def new_gradient(problem: SweepProblem, tips: Floats) -> Gradient:
     """Return room for the gradient at tips of this shape."""
     steps = tips.shape[2] - 1
     sums = CellSums(*np.zeros((len(CellSums._fields), len(problem.cell_edges))))
@@ -48,7 +48,7 @@ def new_gradient(problem: Problem, tips: Floats) -> Gradient:
 
 @in_place_kernel
 def squared_error(
-    problem: Problem, tips: Floats, rates: Floats, first: int, stop: int, gradient: Gradient
+    problem: SweepProblem, tips: Floats, rates: Floats, first: int, stop: int, gradient: Gradient
 ) -> float:
     """Return the error of the rows in `range(first, stop)` with its penalties; fill in `gradient`.
 
@@ -77,7 +77,9 @@ def squared_error(
 
 
 @kernel_step
-def _expose_row(problem: Problem, tips: Floats, rates: Floats, row: int, sums: CellSums) -> None:
+def _expose_row(
+    problem: SweepProblem, tips: Floats, rates: Floats, row: int, sums: CellSums
+) -> None:
     """Equations 1 and 2: spread each step's MU over the cells that each tip crosses in it."""
     edges = problem.cell_edges
     for cell in range(len(edges) - 1):
@@ -103,7 +105,7 @@ def _expose_row(problem: Problem, tips: Floats, rates: Floats, row: int, sums: C
 
 @kernel_step
 def _add_row_error(
-    error: float, problem: Problem, row: int, total_mu: float, sums: CellSums
+    error: float, problem: SweepProblem, row: int, total_mu: float, sums: CellSums
 ) -> tuple[float, float]:
     """Add the row's squared differences of equation 3, and fill in the slopes of `sums`.
 
@@ -131,7 +133,12 @@ def _add_row_error(
 
 @kernel_step
 def _differentiate_row(
-    problem: Problem, tips: Floats, rates: Floats, row: int, leak_slope: float, gradient: Gradient
+    problem: SweepProblem,
+    tips: Floats,
+    rates: Floats,
+    row: int,
+    leak_slope: float,
+    gradient: Gradient,
 ) -> None:
     """Appendix B, for even motion: carry the cells' slopes back to the row's tips and the rates."""
     for bank in range(2):
@@ -187,7 +194,7 @@ def _means_along(
 
 @kernel_step
 def _add_gap_and_range_penalty(
-    error: float, problem: Problem, tips: Floats, row: int, by_tip: Floats
+    error: float, problem: SweepProblem, tips: Floats, row: int, by_tip: Floats
 ) -> float:
     """Equation 3's L <= R, widened to the least gap, and its outer bounds on L and R."""
     stiffness = problem.stiffness
@@ -204,7 +211,7 @@ def _add_gap_and_range_penalty(
 
 @kernel_step
 def _add_icc_penalty(
-    error: float, problem: Problem, tips: Floats, row: int, neighbour: int, by_tip: Floats
+    error: float, problem: SweepProblem, tips: Floats, row: int, neighbour: int, by_tip: Floats
 ) -> float:
     """Penalise the row's left leaf for passing its neighbour's right leaf."""
     for knot in range(tips.shape[2]):
@@ -217,7 +224,7 @@ def _add_icc_penalty(
 
 @kernel_step
 def _add_rate_change_penalty(
-    error: float, problem: Problem, rates: Floats, by_rate: Floats
+    error: float, problem: SweepProblem, rates: Floats, by_rate: Floats
 ) -> float:
     """Penalise changes of the dose rate beyond their limit, which section 5 suggests."""
     limit = problem.max_rate_change
@@ -232,7 +239,7 @@ def _add_rate_change_penalty(
 
 @kernel_step
 def _field_edge(
-    problem: Problem, tips: Floats, row: int, bank: int, step: int
+    problem: SweepProblem, tips: Floats, row: int, bank: int, step: int
 ) -> tuple[float, float]:
     """Return where the radiation ends under a leaf, as the step starts and as it finishes."""
     offset = _outward(bank) * problem.tip_offset

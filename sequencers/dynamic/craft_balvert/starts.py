@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from mlc_model.arrays import Floats, Ints, centres
-from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, Problem
+from sequencers.dynamic.craft_balvert.problem import LEFT, RIGHT, SweepProblem
 from sequencers.geometry.leaf_rows import lit_columns, lit_extent_of_rows
 
 
@@ -37,7 +37,7 @@ def random_families(shape: int | tuple[int, ...], random: np.random.Generator) -
 
 
 def draw_starts(
-    problem: Problem, rates: Floats, families: Ints, random: np.random.Generator
+    problem: SweepProblem, rates: Floats, families: Ints, random: np.random.Generator
 ) -> Floats:
     """Return random tips, `[start, row, bank, knot]`, of the kinds in `families[start, row]`."""
     edges = problem.cell_edges[1:-1]
@@ -68,7 +68,7 @@ def spliced(tips: Floats, starts: Floats, random: np.random.Generator) -> Floats
 
 
 def _coin_tosses(
-    problem: Problem,
+    problem: SweepProblem,
     steps: int,
     families: Ints,
     low: Floats,
@@ -99,7 +99,7 @@ def _coin_tosses(
     return paths + place[..., None]
 
 
-def _squeezed_windows(problem: Problem, rates: Floats) -> Floats:
+def _squeezed_windows(problem: SweepProblem, rates: Floats) -> Floats:
     """Return each row's sliding window, sped up or slowed to use just the MU that there are."""
     middles = centres(problem.cell_edges[1:-1])
     # The small addition keeps the MU rising through a pause.

@@ -45,7 +45,7 @@ def slow_start(recordings: Sequence[Recording], machine: Machine) -> Iterator[Fi
     yield Finding(key, round(lost_s / (1 - slow_mu_min / full_mu_min), 3), basis)
 
 
-def _slow_starts(recordings: Sequence[Recording], machine: Machine) -> list[evidence.BeamStart]:
+def _slow_starts(recordings: Sequence[Recording], machine: Machine) -> list[evidence.SlowStart]:
     restarts = machine.beam.slow_restart
     return [start for each in recordings for start in evidence.beam_starts(each.beam, restarts)]
 

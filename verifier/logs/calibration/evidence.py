@@ -43,7 +43,7 @@ class SegmentChange(NamedTuple):
     acceleration_mm_s2: float
 
 
-class BeamStart(NamedTuple):
+class SlowStart(NamedTuple):
     """The time lost as the beam came on, its dose rate meanwhile, and the rate that it reached."""
 
     lost_s: float
@@ -132,7 +132,7 @@ def overshoots_s(beam: BeamDelivery) -> Floats:
     return (stops - ends)[:-1] / _usual_rate_mu_s(beam)
 
 
-def beam_starts(beam: BeamDelivery, restarts: bool) -> list[BeamStart]:
+def beam_starts(beam: BeamDelivery, restarts: bool) -> list[SlowStart]:
     """Return the beam's first start, and any `restarts`, if a steady dose rate follows.
 
     The loss is measured against a line through that steady part. In a static beam, whose rate is
@@ -159,7 +159,7 @@ def beam_starts(beam: BeamDelivery, restarts: bool) -> list[BeamStart]:
         # The first sample holds a whole count of a coarse meter, so it is left out.
         slow_to_s = max(lost_s, since_s[2])
         slow_mu_s = (np.interp(slow_to_s, since_s, given) - given[1]) / (slow_to_s - since_s[1])
-        starts.append(BeamStart(float(lost_s), 60 * float(slow_mu_s), 60 * float(rate)))
+        starts.append(SlowStart(float(lost_s), 60 * float(slow_mu_s), 60 * float(rate)))
     return starts
 
 

@@ -103,7 +103,7 @@ def calibrate(deliveries: Logs, machine: MachineLike, check: Logs | None = None)
         InputError: No delivery has a treatment beam with leaves, or one has other leaves than
             the machine.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> leaves = mlcsim.Layer([0, 10], [[0], [0]], [[20], [20]])
         >>> weak = mlcsim.load_machine("ideal", {"beam.max_dose_rate_mu_min": 450})

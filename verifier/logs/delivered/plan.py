@@ -78,7 +78,7 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
         InputError: If no dose was given, the deliveries are of different plans, or a DynaLog comes
             without its plan.
 
-    Example:
+    Examples:
         >>> import mlcsim
         >>> plan = mlcsim.sequence(mlcsim.FluenceMap.from_array([[20, 20]]), "ideal")
         >>> fault = {"kind": "bank_offset", "bank": "right", "mm": 1}

@@ -13,8 +13,8 @@ from sequencers.static.digraph import new_digraph, new_trial
 from sequencers.static.effort import WORK, new_control
 from sequencers.static.exact.from_above.icc_rebuild import (
     IccWalk,
-    Segments,
-    Workspace,
+    RebuildMemory,
+    SegmentSlots,
     improve_segments,
 )
 from sequencers.static.exact.from_above.icc_segment import new_choices
@@ -121,15 +121,17 @@ class _IccDescent(Descent):
         shape = self._matrix.shape
         tips = np.stack((plan.left, plan.right), axis=1)
         self._walk = IccWalk(
-            plan=Segments(plan.weights.copy(), tips),
-            rebuilt=Segments(np.zeros(plan.ns, np.int64), np.zeros_like(tips)),
+            plan=SegmentSlots(plan.weights.copy(), tips),
+            rebuilt=SegmentSlots(np.zeros(plan.ns, np.int64), np.zeros_like(tips)),
             taken_out=np.zeros(plan.ns, np.int64),
             tightness=np.array([np.inf]),
             random_state=self._random_state,
             tries=self._fruitless_tries,
         )
         costs = new_step_costs(plan.ns, self._leeway.level)
-        self._space = Workspace(new_digraph(*shape), new_trial(*shape), new_choices(*shape), costs)
+        self._space = RebuildMemory(
+            new_digraph(*shape), new_trial(*shape), new_choices(*shape), costs
+        )
 
     def _gain(self, control: Ints) -> bool:
         return improve_segments(self._matrix, self._walk, self._leeway, self._space, control)

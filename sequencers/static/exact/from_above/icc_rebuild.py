@@ -27,7 +27,7 @@ _DROP_CHANCE = 0.5
 _TEMPERATURE = 0.6
 
 
-class Segments(NamedTuple):
+class SegmentSlots(NamedTuple):
     """`weights[slot]`, 0 for an empty slot, and `tips[slot, LEFT or RIGHT, row]` for those above 1."""
 
     weights: Ints
@@ -40,15 +40,15 @@ class IccWalk(NamedTuple):
     `tries[0]` counts the rebuilds tried.
     """
 
-    plan: Segments
-    rebuilt: Segments
+    plan: SegmentSlots
+    rebuilt: SegmentSlots
     taken_out: Ints
     tightness: Floats
     random_state: Ints
     tries: Ints
 
 
-class Workspace(NamedTuple):
+class RebuildMemory(NamedTuple):
     """Working memory for building segments; `graph.a` is the matrix that they have yet to make."""
 
     graph: Digraph
@@ -59,7 +59,7 @@ class Workspace(NamedTuple):
 
 @kernel
 def improve_segments(
-    matrix: Ints, walk: IccWalk, leeway: Leeway, space: Workspace, control: Ints
+    matrix: Ints, walk: IccWalk, leeway: Leeway, space: RebuildMemory, control: Ints
 ) -> bool:
     """Rebuild parts of the plan again and again; return True as soon as that is a gain."""
     graph, random_state = space.graph, walk.random_state
@@ -125,7 +125,7 @@ def _take_out(weights: Ints, taken_out: Ints, taken_weights: Ints, random_state:
 
 
 @kernel_step
-def _subtract_the_rest(matrix: Ints, plan: Segments, taken_out: Ints, padded: Ints) -> int:
+def _subtract_the_rest(matrix: Ints, plan: SegmentSlots, taken_out: Ints, padded: Ints) -> int:
     """Set `padded` to what the segments taken out must make, and return the whole plan's MU."""
     rows, columns = matrix.shape
     for row in range(rows):
@@ -151,7 +151,7 @@ def _subtract(padded: Ints, weight: int, left: Ints, right: Ints) -> None:
 
 @kernel_step
 def _rebuild(
-    rebuilt: Segments, count: int, space: Workspace, random_state: Ints, control: Ints
+    rebuilt: SegmentSlots, count: int, space: RebuildMemory, random_state: Ints, control: Ints
 ) -> int:
     """Lay out the weights above 1, heaviest first. Return how many of 1 remain, or -1 on failure."""
     graph, trial, choices, costs = space
@@ -195,7 +195,7 @@ def _tightness_of_residual(graph: Digraph, ones: int) -> float:
 
 
 @kernel_step
-def _put_back(plan: Segments, taken_out: Ints, rebuilt: Segments, count: int) -> None:
+def _put_back(plan: SegmentSlots, taken_out: Ints, rebuilt: SegmentSlots, count: int) -> None:
     """Put `count` rebuilt segments into the slots that were taken out, and empty the others."""
     for k, slot in enumerate(taken_out):
         plan.weights[slot] = rebuilt.weights[k] if k < count else 0

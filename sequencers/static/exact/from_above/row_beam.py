@@ -44,7 +44,7 @@ _NODE = np.dtype(
 """A residual row in the beam, and the aperture that made it from its parent."""
 
 
-class Beam(NamedTuple):
+class RowSearchMemory(NamedTuple):
     """Working memory. `nodes[k, slot]` are the residual rows once k apertures are placed.
 
     `cells[k % 2, slot]` holds their values, with a zero at each end. `heap` orders the slots of
@@ -76,9 +76,9 @@ class RowWalk(NamedTuple):
     tries: Ints
 
 
-def new_beam(count: int, columns: int) -> Beam:
+def new_beam(count: int, columns: int) -> RowSearchMemory:
     """Return working memory for up to `count` apertures."""
-    return Beam(
+    return RowSearchMemory(
         nodes=np.zeros((count + 1, WIDEST_BEAM), _NODE),
         cells=np.zeros((2, WIDEST_BEAM, columns + 2), np.int64),
         heap=np.zeros(WIDEST_BEAM, np.int64),
@@ -95,7 +95,7 @@ def improve_rows(
     walk: RowWalk,
     leeway: Leeway,
     costs: StepCosts,
-    beam: Beam,
+    beam: RowSearchMemory,
     most_width: int,
     control: Ints,
 ) -> bool:
@@ -134,7 +134,7 @@ def improve_rows(
 
 
 @kernel_step
-def _start(beam: Beam, row: Ints, weights: Ints) -> None:
+def _start(beam: RowSearchMemory, row: Ints, weights: Ints) -> None:
     """Make the whole row the only node. Its spare MU are the weights less the sum of its rises."""
     root, cells = beam.nodes[0, 0], beam.cells[0, 0]
     root["spare_mu"] = 0
@@ -147,7 +147,12 @@ def _start(beam: Beam, row: Ints, weights: Ints) -> None:
 
 @kernel_step
 def _fit(
-    beam: Beam, width: int, weights: Ints, step_costs: Floats, random_state: Ints, control: Ints
+    beam: RowSearchMemory,
+    width: int,
+    weights: Ints,
+    step_costs: Floats,
+    random_state: Ints,
+    control: Ints,
 ) -> bool:
     """Place all apertures, keeping `width` nodes; return whether one of them is an empty row."""
     waste_cost = _WASTE_COST / (beam.nodes[0, 0]["spare_mu"] + 3)
@@ -176,7 +181,7 @@ def _is_alive(node: np.void) -> bool:
 
 @kernel_step
 def _branch(
-    beam: Beam,
+    beam: RowSearchMemory,
     width: int,
     k: int,
     slot: int,
@@ -248,7 +253,7 @@ def _sink_top(heap: Ints, nodes: np.ndarray) -> None:
 
 
 @kernel_step
-def _subtract_apertures(beam: Beam, width: int, k: int, weight: int) -> bool:
+def _subtract_apertures(beam: RowSearchMemory, width: int, k: int, weight: int) -> bool:
     """Write out the rows that aperture k leaves; return whether there are any."""
     any_alive = False
     for slot in range(width):
