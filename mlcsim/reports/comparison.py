@@ -7,7 +7,7 @@ from mlc_io.files import PathLike, write_whole
 from mlcsim.planning.method_comparison import MethodResult
 from mlcsim.reports import colours
 from mlcsim.reports.filing import filing
-from mlcsim.reports.map_views import Panel, View, planar_view
+from mlcsim.reports.map_views import MapPicture, View, planar_view
 from mlcsim.reports.page import embedded, new_figure, plot_style, render
 from mlcsim.reports.wording import number
 from verifier.report import Report
@@ -75,7 +75,9 @@ def _answer(rows: list[_Row]) -> str:
 def _error_picture(view: View) -> str:
     limit_mu = view.peak_mu * _ERROR_LIMIT_PERCENT / 100 or 1.0
     errors_mu = view.panel("difference").values
-    return view.still_url(Panel("", "difference", errors_mu, "difference", -limit_mu, limit_mu))
+    return view.still_url(
+        MapPicture("", "difference", errors_mu, "difference", -limit_mu, limit_mu)
+    )
 
 
 @plot_style

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from machine_profiles.machine import Machine
+from machine_profiles.machine import Gantry, Machine, Rotation
 from mlc_model.arrays import Bools, Floats, Ints, centres
 from mlc_model.axes import ANGLE_SOURCES, Axis
 from mlc_model.plan import STILL_MM, Beam
@@ -27,7 +27,7 @@ def turns(beam: Beam) -> bool:
 
 def turning_s(beam: Beam, machine: Machine) -> Floats:
     """Return the time that the gantry, the collimator and the couch need for each step."""
-    parts = {
+    parts: dict[Axis, Gantry | Rotation] = {
         Axis.GANTRY: machine.gantry,
         Axis.COLLIMATOR: machine.collimator,
         Axis.COUCH: machine.couch,
