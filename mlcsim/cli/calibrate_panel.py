@@ -16,7 +16,7 @@ def calibrate_from_images(
     """Fit the panel to the images in some files and folders, write the profile, and print the fit."""
     from machine_profiles.writer import profile_toml
     from mlc_io.files import write_whole
-    from mlcsim.image_files import matched_images
+    from mlcsim.cli.image_files import matched_images
     from verifier.portal.calibration import CAUTION, calibrate_named
 
     images, skipped = matched_images(paths, [mlcsim.read_plan(file) for file in plan_files], start)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from machine_profiles.machine import Machine
     from mlc_model.delivery import BeamDelivery, Delivery
     from mlc_model.plan import Beam, Plan
-    from mlcsim.image_files import MatchedImage, Skipped
+    from mlcsim.cli.image_files import MatchedImage, Skipped
     from simulator.faults import Fault
     from verifier.portal.criteria import ImageCriteria
     from verifier.portal.result import ImageComparison
@@ -63,7 +63,7 @@ def image(
     Give a --machine whose panel was fitted by 'mlcsim calibrate --image', or a typical panel is used.
     """
     from machine_profiles.plan_match import machine_for_replay
-    from mlcsim.image_files import matched_images
+    from mlcsim.cli.image_files import matched_images
     from verifier.logs.plan_match import format_of
     from verifier.portal.criteria import ImageCriteria
 
