@@ -41,7 +41,11 @@ def frozen(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Float
 def _fits(shape: tuple[int, ...], wanted: tuple[int | None, ...]) -> bool:
     if len(shape) != len(wanted):
         return False
-    return all(length in (None, actual) for length, actual in zip(wanted, shape, strict=True))
+    # Every value is checked by this, and `all` with a generator takes twice as long.
+    for length, actual in zip(wanted, shape, strict=True):
+        if length is not None and length != actual:
+            return False
+    return True
 
 
 def frozen_edges(values: ArrayLike, name: str, cells: int | None = None) -> Floats:
@@ -51,7 +55,7 @@ def frozen_edges(values: ArrayLike, name: str, cells: int | None = None) -> Floa
         InputError: Also if there are fewer than two edges, or they do not strictly ascend.
     """
     edges = frozen(values, name, (None if cells is None else cells + 1,))
-    if len(edges) < 2 or (np.diff(edges) <= 0).any():
+    if len(edges) < 2 or (edges[1:] <= edges[:-1]).any():
         raise InputError(f"{name} must hold two or more ascending positions")
     return edges
 
@@ -70,7 +74,7 @@ def centres(edges: Floats) -> Floats:
 def merged_edges(*edge_sets: ArrayLike) -> Floats:
     """Return the sorted union of positions, taking those within a nanometre for one."""
     edges = np.sort(np.concatenate([np.asarray(edges, np.float64) for edges in edge_sets]))
-    return edges[np.concatenate(([True], np.diff(edges) > 1e-6))]
+    return edges[np.concatenate(([True], edges[1:] - edges[:-1] > 1e-6))]
 
 
 def runs(mask: Bools) -> list[tuple[int, int]]:

@@ -1,6 +1,7 @@
 """A fluence map: MU on a rectangular grid at the isocentre plane."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -174,12 +175,17 @@ class FluenceMap(Displayable):
 
     def resampled(self, x_edges_mm: Floats, y_edges_mm: Floats) -> Self:
         """Return the area-weighted mean over another grid; the map is zero outside itself."""
+        values = self.values_on(x_edges_mm, y_edges_mm)
+        return replace(self, values=values, x_edges_mm=x_edges_mm, y_edges_mm=y_edges_mm)
+
+    def values_on(self, x_edges_mm: Floats, y_edges_mm: Floats) -> Floats:
+        """Return the values of `resampled`, without the cost of checking a new map."""
         values = self.values
         if not np.array_equal(y_edges_mm, self.y_edges_mm):
             values = overlap_shares(y_edges_mm, self.y_edges_mm) @ values
         if not np.array_equal(x_edges_mm, self.x_edges_mm):
             values = values @ overlap_shares(x_edges_mm, self.x_edges_mm).T
-        return replace(self, values=values, x_edges_mm=x_edges_mm, y_edges_mm=y_edges_mm)
+        return values
 
     def stratified(self, levels: int) -> Self:
         """Return the map rounded to whole multiples of its maximum over `levels`.
@@ -247,7 +253,13 @@ def line_up_move(row_edges_mm: Floats, leaf_edges_mm: Floats) -> float:
 
     Of equally good moves the smallest wins, and of two such the negative one.
     """
-    to_any_edge = np.round(leaf_edges_mm[:, None] - row_edges_mm, 6).ravel()
+    return _line_up_move(tuple(row_edges_mm.tolist()), tuple(leaf_edges_mm.tolist()))
+
+
+# Sequencing and verifying ask several times for each map, and a study's maps share their edges.
+@lru_cache(maxsize=32)
+def _line_up_move(row_edges_mm: tuple[float, ...], leaf_edges_mm: tuple[float, ...]) -> float:
+    to_any_edge = np.subtract.outer(leaf_edges_mm, row_edges_mm).round(6).ravel()
     within_reach = np.abs(to_any_edge) <= np.diff(row_edges_mm).min() / 2 + 1e-6
     moves, hits = np.unique(to_any_edge[within_reach], return_counts=True)
     if not len(moves):
@@ -268,7 +280,7 @@ def overlap_shares(new_edges: Floats, old_edges: Floats) -> Floats:
     """Return [new, old]: the share of each new cell that each old cell covers."""
     low = np.maximum(new_edges[:-1, None], old_edges[:-1])
     high = np.minimum(new_edges[1:, None], old_edges[1:])
-    shares = (high - low) / np.diff(new_edges)[:, None]
+    shares = (high - low) / (new_edges[1:] - new_edges[:-1])[:, None]
     # Edges that differ only by rounding must not smear whole numbers into fractions.
     return np.where(shares < 1e-11, 0.0, np.where(shares > 1 - 1e-11, 1.0, shares))
 

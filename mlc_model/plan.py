@@ -17,6 +17,8 @@ from mlc_model.display import Displayable
 from mlc_model.errors import InputError
 from mlc_model.limits import MAX_POSITION_MM
 
+_ABSENT_JAWS_MM = (-MAX_POSITION_MM, MAX_POSITION_MM)
+
 STILL_MM = 1e-6
 """An axis that moves less than this between two control points stands still."""
 
@@ -358,7 +360,7 @@ class Beam:
     @property
     def beam_on(self) -> Bools:
         """For each interval between control points, whether MU is delivered."""
-        return np.diff(self.mu) > 0
+        return self.mu[1:] > self.mu[:-1]
 
     @property
     def irradiated(self) -> Bools:
@@ -394,8 +396,10 @@ class Beam:
         travel (wide open if absent), and last the gantry.
         """
         gantry = self.gantry_deg[points, None]
-        absent = np.broadcast_to([-MAX_POSITION_MM, MAX_POSITION_MM], (len(gantry), 2))
-        jaws = [absent if pair is None else pair[points] for pair in self._jaws_along_across()]
+        jaws = [
+            np.tile(_ABSENT_JAWS_MM, (len(gantry), 1)) if pair is None else pair[points]
+            for pair in self._jaws_along_across()
+        ]
         banks = [bank[points] for layer in self.layers for bank in (layer.left_mm, layer.right_mm)]
         return np.concatenate([*banks, *jaws, gantry], axis=1)
 

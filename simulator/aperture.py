@@ -44,12 +44,11 @@ class Aperture:
 
     def __init__(self, beam: Beam) -> None:
         self.beam, self._layout = beam, beam.layout
-        on = beam.beam_on
-        points = np.flatnonzero(np.append(on, False) | np.insert(on, 0, False))
+        points = np.flatnonzero(beam.irradiated)
         axes = beam.axes(points)
         # Within a run of points at which nothing moves, only the first and last matter.
         moves = (axes[1:] != axes[:-1]).any(axis=1)
-        needed = np.append(moves, True) | np.insert(moves, 0, True)
+        needed = np.append(moves, True) | np.append(True, moves)
         if len(points) and not needed.all():
             points, axes = points[needed], axes[needed]
         self._set_points(beam.mu[points], np.ascontiguousarray(axes.T), np.zeros(0))
@@ -114,6 +113,10 @@ class Aperture:
         sector_of_step = np.searchsorted(cuts_deg, centres(tips[self._layout.gantry]))
         self._mu, self._sectors = mu, len(cuts_deg) + 1
         self._motion = BeamOnMotion(tips, lower_jaw, upper_jaw, np.diff(mu), sector_of_step)
+        self._in_one_part = self._motion._replace(step_part=np.zeros_like(sector_of_step))
+        self._cross_jaw_ranges_mm = [
+            (float(jaw.min()), float(jaw.max())) for jaw in (lower_jaw, upper_jaw) if len(jaw)
+        ]
 
     def _box(self, head: LeafPhysics) -> Box:
         if not len(self._motion.step_mu):
@@ -175,7 +178,7 @@ class Aperture:
         known = self._exposures[division, offset_mm]
         if not by_sector:
             for edges, whole in known:
-                first = int(np.searchsorted(edges, along[0]))
+                first = int(edges.searchsorted(along[0]))
                 if np.array_equal(edges[first : first + len(along)], along):
                     return np.ascontiguousarray(whole[:, :, first : first + len(along) - 1])
         exposure = self._expose(self._strips[division], along, offset_mm, by_sector)
@@ -185,8 +188,7 @@ class Aperture:
     def _expose(self, strips: Strips, along: Floats, offset_mm: float, by_sector: bool) -> Floats:
         if by_sector:
             return strip_exposures(self._motion, self._sectors, strips, along, offset_mm)
-        in_one_part = self._motion._replace(step_part=np.zeros_like(self._motion.step_part))
-        return strip_exposures(in_one_part, 1, strips, along, offset_mm)
+        return strip_exposures(self._in_one_part, 1, strips, along, offset_mm)
 
     def _cuts_for_jaws(self, across: Floats) -> tuple[float, ...]:
         """Return the ends of each cross jaw's travel, and the pixel edges between them.
@@ -194,8 +196,7 @@ class Aperture:
         The fluence varies across a strip that a jaw moves in, so there each pixel needs its own.
         """
         cuts = []
-        for jaw in (self._motion.lower_jaw, self._motion.upper_jaw):
-            least, most = float(jaw.min()), float(jaw.max())
+        for least, most in self._cross_jaw_ranges_mm:
             cuts += [least, most]
             if most > least:
                 cuts += across[(across > least) & (across < most)].tolist()

@@ -91,7 +91,7 @@ class _SharpErrors:
         inner_mm = target.x_edges_mm[::stride].clip(low_mm, high_mm)
         self.edges_mm = merged_edges(inner_mm, [low_mm, high_mm])
         self.keep_within_mm = 0.0
-        self._wanted = target.resampled(self.edges_mm, field.band_edges_mm).values
+        self._wanted = target.values_on(self.edges_mm, field.band_edges_mm)
 
     def of(self, bands: Ints, given: Floats) -> tuple[Floats, Floats]:
         """Return the MU lacking in each `[band, pixel]`, and the weight of its square."""

@@ -48,7 +48,7 @@ class SweepStart:
         columns = int(np.ceil((box.right - box.left) / _COLUMN_MM))
         x_edges_mm = np.linspace(box.left, box.right, columns + 1)
         self._x_mm = centres(x_edges_mm)
-        rows = target.resampled(x_edges_mm, self._y_edges_mm).values
+        rows = target.values_on(x_edges_mm, self._y_edges_mm)
         # Noise and detail that the blur hides would only cost MU.
         nearness = np.exp(-0.5 * ((self._x_mm[:, None] - self._x_mm) / _SMOOTHING_MM) ** 2)
         rows = rows @ (nearness / nearness.sum(axis=0))

@@ -1,6 +1,8 @@
 """Delivered fluence against the target, bixel by bixel, with the error split by cause."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import sqrt
 
 import numpy as np
 
@@ -39,8 +41,7 @@ class Comparison:
 
     def rms(self, error: Floats) -> float:
         """Return the root mean square of an error map over the whole grid, weighted by area."""
-        widths, heights = np.diff(self.target.x_edges_mm), np.diff(self.target.y_edges_mm)
-        return float(np.sqrt(heights @ error**2 @ widths / (widths.sum() * heights.sum())))
+        return sqrt(np.vdot(self._areas_mm2, error**2) / self._areas_mm2.sum())
 
     def field_rms(self) -> float:
         """Return the RMS of `error` over the rectangle that holds the target's fluence.
@@ -55,8 +56,11 @@ class Comparison:
         inside = np.outer((y > y_low) & (y < y_high), (x > x_low) & (x < x_high))
         stray = self.causes["sequencer"] + self.causes["dynamics"]
         error = np.where(inside, self.error, stray)
-        widths, heights = np.diff(self.target.x_edges_mm), np.diff(self.target.y_edges_mm)
-        return float(np.sqrt(heights @ error**2 @ widths / ((x_high - x_low) * (y_high - y_low))))
+        return sqrt(np.vdot(self._areas_mm2, error**2) / ((x_high - x_low) * (y_high - y_low)))
+
+    @cached_property
+    def _areas_mm2(self) -> Floats:
+        return np.outer(np.diff(self.target.y_edges_mm), np.diff(self.target.x_edges_mm))
 
 
 def compare(plan: Aperture, actual: Aperture, fit: FittedTarget | None, head: Head) -> Comparison:
@@ -71,8 +75,8 @@ def compare(plan: Aperture, actual: Aperture, fit: FittedTarget | None, head: He
     x, y = target.x_edges_mm, target.y_edges_mm
     grooveless = replace(head, tongue_groove_mm=0.0)
     chain = {
-        "resampling": on_rows.resampled(x, y).values,
-        "stratification": stratified.resampled(x, y).values,
+        "resampling": on_rows.values_on(x, y),
+        "stratification": stratified.values_on(x, y),
         "sequencer": plan.fluence(x, y),
         "dynamics": actual.fluence(x, y),
         "transmission": actual.fluence(x, y, Head(head.transmission)),
@@ -105,7 +109,7 @@ def _covering(target: FluenceMap, plan: Aperture) -> FluenceMap:
     if (len(x), len(y)) == (len(target.x_edges_mm), len(target.y_edges_mm)):
         return target
     keep = plan.fluence(x, y) > 0
-    keep |= target.with_values(np.ones_like(target.values)).resampled(x, y).values > 0
+    keep |= target.with_values(np.ones_like(target.values)).values_on(x, y) > 0
     rows, columns = np.flatnonzero(keep.any(axis=1)), np.flatnonzero(keep.any(axis=0))
     return target.resampled(x[columns[0] : columns[-1] + 2], y[rows[0] : rows[-1] + 2])
 

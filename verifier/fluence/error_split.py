@@ -16,7 +16,7 @@ def split_against_map(readings: Readings) -> dict[str, Floats]:
     They add up to the delivered less the wanted fluence. The keys are those of `CAUSES`.
     """
     planar, plan, head = readings.delivered, readings.plan, readings.head
-    on_rows = planar.grid.blur(readings.fit.on_rows.resampled(*planar.grid).values, planar.criteria)
+    on_rows = planar.grid.blur(readings.fit.on_rows.values_on(*planar.grid), planar.criteria)
     opaque = readings.opaque
     with_transmission = _through(planar, plan, Head(head.transmission))
     with_tips = _through(planar, plan, replace(head, tongue_groove_mm=0.0))

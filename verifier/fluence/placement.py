@@ -75,7 +75,7 @@ def _mismatch(target: FluenceMap, aperture: Aperture) -> float:
     """Return how far a map is from a beam's fluence: 1 less the cosine between the two."""
     x_low, x_high, y_low, y_high = enclosing([target.lit_box(), aperture.box()], margin_mm=1.0)
     x, y = np.linspace(x_low, x_high, 101), np.linspace(y_low, y_high, 101)
-    wanted, given = target.resampled(x, y).values, aperture.fluence(x, y)
+    wanted, given = target.values_on(x, y), aperture.fluence(x, y)
     return 1 - float(np.vdot(wanted, given) / (np.linalg.norm(wanted) * np.linalg.norm(given) or 1))
 
 

@@ -232,11 +232,11 @@ def compare_with_map(
     """
     criteria, aperture = criteria or Criteria(), _aperture(beam)
     grid = _grid_around([target.lit_box(), aperture.box()], criteria)
-    reference = grid.blur(target.resampled(*grid).values, criteria)
+    reference = grid.blur(target.values_on(*grid), criteria)
     if _leakage_counts(aperture, head, float(reference.max()), criteria):
         wider = _grid_around([target.lit_box(), aperture.box(head)], criteria)
         if wider.pixels > grid.pixels:
-            grid, reference = wider, wider.blur(target.resampled(*wider).values, criteria)
+            grid, reference = wider, wider.blur(target.values_on(*wider), criteria)
     delivered = grid.blur(aperture.fluence(*grid, head), criteria)
     source = BeamInHead(aperture, head)
     return PlanarComparison(grid, reference, delivered, criteria, delivered_beam=source)
@@ -311,7 +311,7 @@ def _sectors(
     references = arc.fluence_by_sector(*grid, wanted.head)
     if turn_deg:
         turned = (FluenceMap(each, *grid).turned(turn_deg) for each in references)
-        references = np.array([each.resampled(*grid).values for each in turned])
+        references = np.array([each.values_on(*grid) for each in turned])
     if bixels:
         references, delivered = (
             grid.taken_from(bixels, bixels.taken_from(grid, each))

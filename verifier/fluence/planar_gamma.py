@@ -1,5 +1,7 @@
 """Blur and gamma on square pixels."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from mlc_model.arrays import Bools, Floats
@@ -20,10 +22,17 @@ def blurred(values: Floats, sigma_pixels: float) -> Floats:
     radius = int(BLUR_REACH_SIGMAS * sigma_pixels + 0.5)
     if radius == 0:
         return np.array(values, order="C")
-    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma_pixels) ** 2)
     result, padded_row = np.zeros(values.shape), np.zeros(values.shape[1] + 2 * radius)
-    _convolve(np.require(values, float, ["C", "W"]), weights / weights.sum(), padded_row, result)
+    _convolve(
+        np.require(values, float, ["C", "W"]), _gaussian(sigma_pixels, radius), padded_row, result
+    )
     return result
+
+
+@lru_cache(maxsize=16)
+def _gaussian(sigma_pixels: float, radius: int) -> Floats:
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma_pixels) ** 2)
+    return weights / weights.sum()
 
 
 def gamma_failures(

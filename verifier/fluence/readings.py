@@ -194,7 +194,7 @@ class Readings:
     def in_levels(self) -> Floats:
         """The map on the leaf rows and in its levels, blurred, on the planar grid."""
         grid = self.delivered.grid
-        return grid.blur(self.fit.stratified.resampled(*grid).values, self.delivered.criteria)
+        return grid.blur(self.fit.stratified.values_on(*grid), self.delivered.criteria)
 
     def _needless_leakage_percent(self) -> float:
         """Return the part of the field's leakage that `needless_mu` cause, in percent of the map."""

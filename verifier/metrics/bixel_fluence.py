@@ -130,4 +130,4 @@ def _at_one_angle(beam: Beam, bixels: FluenceMap, head: Head) -> Floats:
     reach_mm = float(np.hypot(np.abs(bixels.x_edges_mm).max(), np.abs(bixels.y_edges_mm).max()))
     x, y = pixel_grid(enclosing([(0.0, 0.0, 0.0, 0.0)], reach_mm), _FINE_PIXEL_MM)
     given = FluenceMap(aperture.fluence(x, y, head), x, y).turned(-turn_deg)
-    return given.resampled(bixels.x_edges_mm, bixels.y_edges_mm).values
+    return given.values_on(bixels.x_edges_mm, bixels.y_edges_mm)

@@ -29,7 +29,7 @@ def segments(beam: Beam) -> SegmentSpans:
     if not len(on):
         return SegmentSpans(np.zeros(0), on, on)
     changed = (np.abs(np.diff(beam.axes(on), axis=0)) > STILL_MM).any(axis=1)
-    first = on[np.insert(changed, 0, True)]
+    first = on[np.append(True, changed)]
     last = on[np.append(changed, True)] + 1
     return SegmentSpans(beam.mu[last] - beam.mu[first], first, last)
 

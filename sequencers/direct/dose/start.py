@@ -126,7 +126,7 @@ def _field_over(target: FluenceMap, machine: Machine, name: str) -> Field:
 def _summed(maps: list[FluenceMap]) -> FluenceMap:
     x_edges_mm = merged_edges(*(each.x_edges_mm for each in maps))
     y_edges_mm = merged_edges(*(each.y_edges_mm for each in maps))
-    values = np.sum([each.resampled(x_edges_mm, y_edges_mm).values for each in maps], axis=0)
+    values = np.sum([each.values_on(x_edges_mm, y_edges_mm) for each in maps], axis=0)
     return FluenceMap(values, x_edges_mm, y_edges_mm)
 
 
