@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from verifier.report import Report
     from verifier.verification import verify
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "Beam",
