@@ -30,8 +30,8 @@ def verify(
             help="The machine that the plan, or a plan given as --target, was made for; or 'opaque'.",
         ),
     ] = None,
-    log: Annotated[
-        Path | None, Option("--log", metavar="LOG", help="Judge this real delivery.")
+    logs: Annotated[
+        list[Path] | None, Option("--log", metavar="LOG", help="Judge this real delivery.")
     ] = None,
     beam: plan_flags.Beams = None,
     fraction_group: plan_flags.FractionGroups = None,
@@ -71,6 +71,11 @@ def verify(
 
     flags.announce_compiling()
     target_files = target or []
+    if logs and len(logs) > 1:
+        raise InputError(
+            "verify takes one --log; for several, use 'mlcsim log LOG... --plans PLAN'"
+        )
+    log = logs[0] if logs else None
     inputs = [file, machine, source, log, case, goals, *target_files]
     flags.protect_inputs(inputs, [report, weights, control_points, delivered_plan])
     plan_flags.check_weights(weights, target_files)

@@ -130,3 +130,8 @@ def test_a_log_is_mapped_through_the_leaves_that_are_set(logs, cli):
 
     assert leaked_mu("--set", "mlc.transmission=0.03") == pytest.approx(2 * leaked_mu())
     assert leaked_mu() > 0
+
+
+def test_a_second_log_does_not_replace_the_first(cli):
+    ran = cli("verify", "RP.dcm", "--log", "a.bin", "--log", "b.bin")
+    assert ran.status == 2 and "--plans" in ran.err
