@@ -76,7 +76,7 @@ def logs_among(files: Iterable[tuple[StoredFile, bool]]) -> list[StoredLog]:
     logs: dict[object, StoredLog] = {}
     folders: dict[object, FolderOfPairs] = {}
     for file, is_named in files:
-        if not (is_named or file.suffix in LOG_SUFFIXES):
+        if not (is_named or file.suffix in LOG_SUFFIXES or file.is_inner_archive):
             continue
         log = StoredLog(file)
         if file.suffix == ".dlg":
@@ -91,6 +91,8 @@ def delivery_of(log: StoredLog) -> Delivery:
     """Return the delivery in a log that was found. Errors name no file."""
     if log.pair:
         return _from_pair(log.pair)
+    if log.file.is_inner_archive:
+        raise InputError("this is a zip archive inside another; unpack the outer one first")
     if log.file.entry is None and is_archive(log.file.path):
         check_archive(log.file.path)
     data = log.file.read()

@@ -46,6 +46,11 @@ class StoredFile(NamedTuple):
         return PurePosixPath(self.name).suffix.lower()
 
     @property
+    def is_inner_archive(self) -> bool:
+        """Whether this is an archive inside an archive, which may hold logs but is not opened."""
+        return self.entry is not None and self.suffix == _ZIP_SUFFIX
+
+    @property
     def identity(self) -> tuple[str, int | None]:
         """What all the paths of one file share."""
         return os.path.realpath(self.path), self.entry

@@ -110,3 +110,12 @@ def test_banks_are_never_guessed(files, tmp_path):
         (tmp_path / name).write_bytes((files / "Ay.dlg").read_bytes())
     with pytest.raises(InputError, match="B file is missing"):
         read_log(tmp_path / "Ax.dlg")
+
+
+def test_an_archive_inside_an_archive_is_not_passed_over(files, tmp_path):
+    log = (files / "x.bin").read_bytes()
+    inner = zipped(tmp_path / "week2.zip", {"x.bin": log}).read_bytes()
+    review = review_logs(zipped(tmp_path / "march.zip", {"x.bin": log, "week2.zip": inner}))
+    assert (review.passed, review.counts["passed"], review.counts["damaged"]) == (False, 1, 1)
+    with pytest.raises(InputError, match="unpack the outer one"):
+        read_log(zipped(tmp_path / "mail.zip", {"week2.zip": inner}))
