@@ -275,3 +275,16 @@ def test_a_review_writes_a_plan_for_each_fraction_into_the_original_case(cli, tm
     # A log fits its own delivered plan whatever went wrong, so that is never taken for its plan.
     again = mlcsim.review_logs("logs", "plans")
     assert [(row.plan, row.passed) for row in again.rows] == [(1, True), (1, True), (1, False)]
+
+
+def test_leaves_that_overlap_are_named_as_the_cause_and_get_no_more_points():
+    target = mlcsim.FluenceMap.from_array([[40, 40, 40], [20, 20, 20], [40, 40, 40]])
+    plan = mlcsim.sequence(target, CLINAC, "engel")
+    (beam,) = plan.beams
+    left, right = beam.layers[0].left_mm.copy(), beam.layers[0].right_mm.copy()
+    left[2:, 29:31] = right[2:, 29:31] = 0
+    layer = replace(beam.layers[0], left_mm=left, right_mm=right)
+    plan = replace(plan, beams=(replace(beam, layers=(layer,), recipe=None),))
+    given = delivered_plan(simulate(plan, CLINAC, [GAP | {"mm": -1}]), add_points=True)
+    assert len(given.beams[0].mu) == len(beam.mu)
+    assert "opposing leaves overlap" in given.notes[1] and len(given.notes) == 2

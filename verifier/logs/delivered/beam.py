@@ -94,6 +94,13 @@ def start_mu(delivery: BeamDelivery) -> float:
     return record.start_mu if record and is_within_plan else 0.0
 
 
+def uncrossed(beam: Beam) -> Beam:
+    """Return a beam with its overlapping leaves and jaws shut; the beam itself if it has none."""
+    axes = beam.all_axes().copy()
+    _uncross(axes, beam)
+    return beam if np.array_equal(axes, beam.all_axes()) else beam.with_axes(beam.mu, axes)
+
+
 def _stopped_early(delivery: BeamDelivery) -> bool:
     reached_mu = start_mu(delivery) + delivery.actual.total_mu
     return bool(delivery.interlock) or is_short(

@@ -19,6 +19,7 @@ from verifier.logs.delivered.beam import (
     DeliveredBeam,
     on_planned_points,
     start_mu,
+    uncrossed,
     with_more_points,
 )
 from verifier.logs.plan_match import treatment_beams
@@ -34,6 +35,10 @@ _MOST_POINTS = 500
 """Points are added up to this many, unless the machine's profile states its own limit."""
 
 _NOTED_COUCH_DEG = 0.5
+_OVERLAP = (
+    "opposing leaves overlap in the delivery, which no plan can state; here they only touch, "
+    "and leak between their tips, so its fluence is off by {}"
+)
 
 
 class FluenceError(NamedTuple):
@@ -98,7 +103,7 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
     remarks: list[tuple[int, str]] = []
     for parts in _whole_beams(deliveries):
         given = parts[0] if len(parts) == 1 else _joined(parts, deliveries[0].period_s)
-        delivered, error = _delivered_beam(given, machine, add_points)
+        delivered, error, fit_error = _delivered_beam(given, machine, add_points)
         beam = delivered.beam
         if any(_is_same_beam(beam, earlier) for earlier in beams):
             number = 1 + max(each.number for each in (*original.beams, *beams))
@@ -106,7 +111,10 @@ def delivered_plan(delivery: Delivery | Sequence[Delivery], *, add_points: bool 
             if original.beams:
                 remarks.append((beam.number, f"it was given again, which is beam {number} here"))
             beam = replace(beam, number=number, name="")
-        remarks += [(beam.number, text) for text in _remarks(parts, delivered, error, add_points)]
+        texts = _remarks(parts, delivered, fit_error, add_points)
+        remarks += [(beam.number, text) for text in texts]
+        if error.share_of_limits > 1 >= fit_error.share_of_limits:
+            remarks.append((beam.number, _OVERLAP.format(error)))
         beams.append(beam)
         errors.append(error)
 
@@ -194,18 +202,23 @@ def _joined(parts: list[BeamDelivery], period_s: float) -> BeamDelivery:
 
 def _delivered_beam(
     given: BeamDelivery, machine: Machine | None, add_points: bool
-) -> tuple[DeliveredBeam, FluenceError]:
+) -> tuple[DeliveredBeam, FluenceError, FluenceError]:
+    """Return the beam, its error, and its error against the delivery with overlapping tips shut."""
     head = Head.of(machine, given.planned)
     most_points = machine.controller.max_control_points if machine else np.inf
     most_points = _MOST_POINTS if most_points == np.inf else int(most_points)
     delivered = on_planned_points(given)
-    error = fluence_error(delivered.beam, given.actual, head)
+    # No plan can state tips that overlap, however many control points it has.
+    shut = uncrossed(given.actual)
+    error = fluence_error(delivered.beam, shut, head)
     while add_points and error.share_of_limits > 1:
         finer = with_more_points(delivered, most_points)
         if finer is None:
             break
-        delivered, error = finer, fluence_error(finer.beam, given.actual, head)
-    return delivered, error
+        delivered, error = finer, fluence_error(finer.beam, shut, head)
+    if shut is given.actual:
+        return delivered, error, error
+    return delivered, fluence_error(delivered.beam, given.actual, head), error
 
 
 def _overall_notes(original: Plan, beams: list[Beam], errors: list[FluenceError]) -> Iterator[str]:
