@@ -10,7 +10,7 @@ simulated machine trips an interlock on them, so the beam fails in any case.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from machine_profiles.capability import interleaf_overlap, lacking, moving_with_
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Bools, Floats, runs
 from mlc_model.delivery import Violation
+from mlc_model.leaf_names import leaf_name
 from mlc_model.openings import pair_openings
-from mlc_model.plan import POSITION_SLACK_MM, STILL_MM, Beam, Layer
+from mlc_model.plan import POSITION_SLACK_MM, STILL_MM, Beam, Layer, Leaf
 
 _INTERLOCKED_RULES = ("icc", "travel")
 _NOTABLY_SLOWER = 0.9
@@ -98,12 +99,16 @@ def _breaches(beam: Beam, machine: Machine) -> Iterator[_Breach]:
 
 
 class _Rule(NamedTuple):
-    """A rule for leaf pairs. `wording` may name the pair, the next one, the value and the limit."""
+    """A rule for leaf pairs. `wording` may name the pair, the next one, the value and the limit.
+
+    A rule for one `bank` may name the leaf too.
+    """
 
     name: str
     key: str
     limit: float
     wording: str
+    bank: Literal["left", "right"] | None = None
 
 
 class _LayerChecks:
@@ -138,16 +143,17 @@ class _LayerChecks:
         """A carriage that stands still with the beam on must reach all tips of a whole run."""
         if self._mlc.max_span_mm == np.inf:
             return
-        for bank, advance in (("left", self._layer.left_mm), ("right", -self._layer.right_mm)):
+        for bank in ("left", "right"):
+            advance = self._layer.left_mm if bank == "left" else -self._layer.right_mm
             rearmost = advance.min(axis=1)
             if not self._mlc.carriage_moves_with_beam_on:
                 for first, last in runs(self._beam.beam_on):
                     rearmost[first : last + 1] = rearmost[first : last + 1].min()
             wording = (
-                bank + " leaf {pair} stands {value:.2f} mm ahead of its bank's rearmost tip; "
+                "{leaf} stands {value:.2f} mm ahead of its bank's rearmost tip; "
                 "the limit is {limit:g}"
             )
-            rule = _Rule("span", "mlc.max_span_mm", self._mlc.max_span_mm, wording)
+            rule = _Rule("span", "mlc.max_span_mm", self._mlc.max_span_mm, wording, bank)
             yield from self._above(rule, advance - rearmost[:, None])
 
     def gap(self) -> Iterator[_Breach]:
@@ -188,7 +194,11 @@ class _LayerChecks:
         for column in np.flatnonzero(broken.any(axis=0)).tolist():
             points = np.flatnonzero(broken[:, column]).tolist()
             pair, value = column + 1, float(values[points[0], column])
-            message = rule.wording.format(pair=pair, next=pair + 1, value=value, limit=rule.limit)
+            leaf = Leaf(pair, rule.bank, self._number) if rule.bank else None
+            name = leaf_name(self._beam, leaf, self._machine.maker) if leaf else ""
+            message = rule.wording.format(
+                pair=pair, next=pair + 1, leaf=name, value=value, limit=rule.limit
+            )
             violation = Violation(
                 rule.name,
                 self._beam.number,

@@ -170,3 +170,9 @@ def test_a_collision_fails_even_where_the_rule_is_assumed():
 def test_a_shut_pair_may_move_only_behind_a_real_jaw(right_jaw_mm, has_x_jaws, broken):
     shut = beam([0, 9], [70, 75], [70, 75], x_jaws_mm=[[-60, right_jaw_mm]] * 2)
     assert bool(broken_rules(shut, ideal(mlc__min_gap_mm=1, jaws__x=has_x_jaws))) == broken
+
+
+def test_a_leaf_beyond_the_span_has_its_makers_name():
+    report = replay(STILL, ideal(mlc__max_span_mm=19, maker="Varian"))
+    assert all(f"{each.leaf}) stands" in each.message for each in report.violations)
+    assert report.violations
