@@ -25,6 +25,7 @@ _UNIT_WORDS: dict[TimeUnit, str] = {
 _TIME_WORDS = r"(?:time|zeit|temps|tiempo|tempo|elapsed)\w*|t"
 _COUNTER_WORDS = r"index|idx|samples?|frame|no|nr|n|row|id"
 _SIGNAL_WORDS = r"amp\w*|signal|resp\w*|breath\w*"
+_DERIVED_WORDS = r"phase|rate|period|cycle|count|no|nr|number"
 
 _QUICKEST_BREATH_S, _SLOW_BREATH_S, _SLOWEST_BREATH_S = 0.4, 30.0, 600.0
 _LEAST_SAMPLES_TO_JUDGE = 20
@@ -184,6 +185,7 @@ def _signal_column(
     signals = [k for k in others if not _is_counter(table, k)] or others
     if len(signals) == 1:
         return signals[0]
+    signals = [k for k in signals if not _is_derived(table, k)] or signals
     headed = [k for k in signals if _says(table.headings[k], _SIGNAL_WORDS)]
     # A second clock or a counter would vary most of all.
     swinging = [k for k in headed or signals if (np.diff(table.values[:, k]) < 0).any()]
@@ -193,6 +195,13 @@ def _signal_column(
         f"the gate follows column {names[chosen]}, {reason}; column picks one of {choices}"
     )
     return chosen
+
+
+def _is_derived(table: NumberTable, column: int) -> bool:
+    """Return whether a column is worked out from the breathing, as a phase or an on-off flag is."""
+    values = table.values[:, column]
+    is_flag = len(np.unique(values)) == 2
+    return is_flag or _says(table.headings[column], _DERIVED_WORDS)
 
 
 def _columns_called(table: NumberTable, columns: list[int], wanted: str) -> list[int]:

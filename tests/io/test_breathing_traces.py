@@ -163,3 +163,12 @@ def test_a_public_liver_trace_gates_a_beam_by_its_largest_shift(name):
     on_s = (beam.time_s[:-1] + beam.time_s[1:])[beam.actual.beam_on] / 2
     assert beam.delivery_time_s > 6
     assert (along_body_mm[np.searchsorted(time_s, on_s) - 1] <= -0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"),
+    [("phase", TIME_S * 90 % 360), ("gating signal", DEPTH_MM < 3), ("breath no", TIME_S // 4)],
+)
+def test_a_phase_or_a_flag_is_not_taken_for_the_breathing(heading, values, read):
+    rows = (f"{s:.2f},{float(v)},{mm}" for s, v, mm in zip(TIME_S, values, DEPTH_MM, strict=True))
+    assert read("\n".join([f"time,{heading},position", *rows])).signal == pytest.approx(DEPTH_MM)
