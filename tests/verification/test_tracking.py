@@ -145,6 +145,22 @@ def test_a_segment_that_overshoots_is_not_taken_for_a_wrong_leaf(tmp_path):
     plan = plan_of([0, 100, 100, 200], [-30, -30, -20, -20], 30)
     report = judge(trajectory_log(tmp_path / "x.bin", mu, left, 30, servo=servo), plan)
     assert report.beams[0].tracking.max_leaf_offset_mm == 0
+    assert report.passed
+
+
+def test_a_set_point_between_two_segments_is_that_of_neither(tmp_path):
+    counts = [501, 25, 5, 25, 495]
+    mu = np.r_[
+        np.linspace(0, 100, 501),
+        np.full(25, 100),
+        np.linspace(100.2, 101, 5),
+        np.full(25, 101),
+        np.linspace(101.2, 200, 495),
+    ]
+    left, servo = np.repeat([-30, -25, -25, -10, -10], counts), np.repeat([0, 2, 0, 2, 0], counts)
+    plan = plan_of([0, 100, 100, 101, 101, 200], [-30, -30, -20, -20, -10, -10], 30)
+    path = trajectory_log(tmp_path / "x.bin", mu, left, 30, servo=servo)
+    assert "up to 5 mm from the plan" in failures(path, plan)
 
 
 def test_beams_of_one_shape_are_told_apart_by_their_angles(tmp_path):

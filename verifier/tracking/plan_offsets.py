@@ -49,6 +49,12 @@ def offsets_from_plan(delivery: BeamDelivery, motion: Beam, samples: Ints) -> Fl
     timing_s = _TIMING_S[record.format] if delivery.planned.is_dynamic else _OVERSHOOT_S
     slack_mu = record.mu_resolution + top_mu_s * timing_s
     nearest = _nearest_planned(logged, mu, plan, delivery.planned.mu, slack_mu)
+    is_stepped = record.format == LogFormat.TRAJECTORY_LOG and not delivery.planned.is_dynamic
+    if is_stepped and motion is delivery.expected:
+        leaves = layout.leaves
+        nearest[:, leaves] = _nearest_segment(
+            logged[:, leaves], mu, plan[:, leaves], delivery.planned, slack_mu
+        )
     offsets = logged - nearest
     offsets[:, angles] = signed_deg(offsets[:, angles])
     jaws = np.abs(np.stack((logged[:, layout.jaws], nearest[:, layout.jaws])))
@@ -68,6 +74,25 @@ def _laid_out_as(planned: Beam, logged: Beam) -> Floats:
     if planned.layers:
         return axes
     return np.hstack((np.zeros((len(axes), logged.leaf_count)), axes))
+
+
+def _nearest_segment(
+    logged: Floats, logged_mu: Floats, plan: Floats, planned: Beam, slack_mu: float
+) -> Floats:
+    """Return the leaves of the segment that each sample is most like, of those around its MU.
+
+    A position between two segments is that of neither, so their range would hide a wrong leaf.
+    """
+    nearest, least_mm = logged.copy(), np.full(len(logged), np.inf)
+    logged_mu = logged_mu.clip(0.0, planned.total_mu)
+    for start in np.flatnonzero(planned.beam_on):
+        from_mu, to_mu = planned.mu[start] - slack_mu, planned.mu[start + 1] + slack_mu
+        around = np.flatnonzero((from_mu <= logged_mu) & (logged_mu <= to_mu))
+        distance_mm = np.abs(logged[around] - plan[start]).sum(axis=1)
+        is_nearer = distance_mm < least_mm[around]
+        nearest[around[is_nearer]] = plan[start]
+        least_mm[around[is_nearer]] = distance_mm[is_nearer]
+    return nearest
 
 
 @kernel
