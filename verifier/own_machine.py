@@ -62,8 +62,13 @@ def own_machine(
     return OwnMachine(own, (note,), warnings)
 
 
-def other_profile(plan: Plan | None, machine: Machine | None) -> tuple[str, ...]:
-    """Return a warning if a shipped profile replays a plan that was made for a user's own."""
+def other_profile(
+    plan: Plan | None, machine: Machine | None, flag: str = "--machine"
+) -> tuple[str, ...]:
+    """Return a warning if a shipped profile replays a plan that was made for a user's own.
+
+    `flag` is the option that would name the user's profile.
+    """
     if plan is None or machine is None or machine.name not in machine_names():
         return ()
     is_sequenced = any(beam.recipe for beam in plan.beams)
@@ -73,7 +78,7 @@ def other_profile(plan: Plan | None, machine: Machine | None) -> tuple[str, ...]
         return ()
     return (
         f"the plan was made for the profile '{plan.machine}', but is replayed on the shipped "
-        f"{machine.name}, whose head may differ; give that profile's file with --machine",
+        f"{machine.name}, whose head may differ; give that profile's file with {flag}",
     )
 
 

@@ -21,6 +21,7 @@ from mlc_model.errors import InputError, located
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam, Plan
 from simulator.fluence import OPAQUE, Aperture, Head, pixel_grid, plan_fluence
+from verifier.own_machine import other_profile
 
 OWN_HEAD, NO_HEAD = "own", "opaque"
 """The values of `source` that name no machine: the plan's own machine, and opaque leaves."""
@@ -191,7 +192,8 @@ def _source_machine(plan: Plan, reading: PlanReading) -> tuple[Machine | None, l
     if source == OWN_HEAD:
         machine, reason = choose_machine(plan)
         return machine, [
-            f"the plan's fluence is taken through its own head: {reason}; --from names another"
+            f"the plan's fluence is taken through its own head: {reason}; --from names another",
+            *other_profile(plan, machine, "--from"),
         ]
     if source != NO_HEAD:
         machine = load_machine(source)

@@ -84,6 +84,11 @@ def test_a_plan_for_a_users_profile_says_so_on_a_shipped_one(tmp_path, name):
     for options in ({}, {"target": target}):
         assert "'bunker-2'" in judged(plan, TRUEBEAM, **options).warnings[0]
         assert not judged(plan, mine, **options).warnings
+    for made in (
+        mlcsim.transfer(plan, "clinac-millennium120"),
+        mlcsim.read_fluence(tmp_path / name, source="own"),
+    ):
+        assert any("'bunker-2'" in note and "--from" in note for note in made.notes)
 
 
 def test_a_head_that_is_not_known_is_said_to_be_unchecked():

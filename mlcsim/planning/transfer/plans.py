@@ -16,6 +16,7 @@ from mlc_model.plan import POSITION_SLACK_MM, Beam, Plan
 from mlc_model.progress import side_by_side
 from mlcsim.planning.transfer.beams import BeamMove, TransferJob
 from verifier.criteria import Criteria
+from verifier.own_machine import other_profile
 
 _MENDED_BY_A_FIT = ("jaws.tracking", "beam.max_field_mm")
 _SHAPING_ACCESSORIES = ("wedge", "block", "compensator", "applicator")
@@ -137,7 +138,8 @@ def source_of(plan: Plan, source: MachineLike | None) -> tuple[Machine, list[str
     """Return the machine that a plan is moved from, and a note that says which it is."""
     if source is None:
         chosen, reason = choose_machine(plan)
-        return chosen, [f"the old machine: {reason}; --from names another"]
+        which = f"the old machine: {reason}; --from names another"
+        return chosen, [which, *other_profile(plan, chosen, "--from")]
     named = load_machine(source)
     for beam in plan.on_leaves(named.mlc.layer_edges_mm).beams:
         if not named.mlc.carries(beam):
