@@ -21,6 +21,7 @@ from mlc_model.delivery import Violation
 from mlc_model.leaf_names import leaf_name
 from mlc_model.openings import pair_openings
 from mlc_model.plan import POSITION_SLACK_MM, STILL_MM, Beam, Layer, Leaf
+from verifier.metrics.plan import lowest_dose_rate_mu_min
 
 _INTERLOCKED_RULES = ("icc", "travel")
 _NOTABLY_SLOWER = 0.9
@@ -77,7 +78,24 @@ def _warnings(beam: Beam, machine: Machine, breaches: list[_Breach]) -> list[str
         warnings.append(
             f"beam {beam.number} asks for {asked:g} MU/min, and runs at the machine's {given:g}"
         )
+    if too_low := needs_too_low_a_rate(beam, machine):
+        warnings.append(too_low)
     return warnings
+
+
+def needs_too_low_a_rate(beam: Beam, machine: Machine) -> str | None:
+    """Return a sentence if a step needs less than a lowest dose rate that is not just assumed."""
+    machine = machine.for_beam(beam)
+    least_mu_min = 60 * machine.beam.min_mu_s
+    if not least_mu_min or "beam.min_dose_rate_mu_min" in machine.assumed:
+        return None
+    needed_mu_min = lowest_dose_rate_mu_min(beam, machine)
+    if needed_mu_min is None or needed_mu_min >= (1 - 1e-6) * least_mu_min:
+        return None
+    return (
+        f"beam {beam.number} needs the dose rate to fall to {needed_mu_min:.3g} MU/min, and the "
+        f"machine's lowest is {least_mu_min:g}"
+    )
 
 
 def _rests_on_a_guess(breach: _Breach, machine: Machine) -> bool:

@@ -29,7 +29,8 @@ def obstacle(problem: Problem, found: Candidate, options: Options) -> str:
     if found.motion.dynamic and options.fixed_dose_rate:
         return (
             f"the leaves are too slow for a fixed {machine.beam.max_dose_rate_mu_min:g} MU/min. "
-            "Lower beam.max_dose_rate_mu_min, or let the dose rate vary"
+            "Let the dose rate vary, or lower beam.max_dose_rate_mu_min; for an FFF beam, lower its "
+            "energy's, such as energy.10FFF.max_dose_rate_mu_min"
         )
     if found.motion.dynamic and machine.mlc.min_gap_mm:
         return (

@@ -110,6 +110,14 @@ def test_at_a_fixed_dose_rate_even_the_plans_own_machine_gets_a_new_beam():
     assert mlcsim.verify(mlcsim.simulate(moved, TRUEBEAM), target).on_target
 
 
+def test_a_beam_that_needs_too_low_a_dose_rate_is_warned_of_and_fitted_anew():
+    plan = field(left=(-15, -15, 5), right=(-5, 15, 15), mu=[0, 1, 60])
+    machine = mlcsim.load_machine(TRUEBEAM, {"beam.min_dose_rate_mu_min": 300})
+    (warning,) = mlcsim.verify(mlcsim.simulate(plan, machine)).warnings
+    assert "fall to 75 MU/min" in warning
+    assert not mlcsim.verify(mlcsim.simulate(mlcsim.transfer(plan, machine), machine)).warnings
+
+
 def test_the_fit_is_judged_by_the_given_criteria():
     plan, tight = field(), {"planar_gamma_percent": 0.1, "planar_gamma_distance_mm": 0.1}
     assert not any("off target" in note for note in mlcsim.transfer(plan, AGILITY).notes)

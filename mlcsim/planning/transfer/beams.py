@@ -33,7 +33,7 @@ from simulator.replay import simulate
 from verifier.criteria import Criteria
 from verifier.fluence.planar import PlanarComparison, compare_beams
 from verifier.metrics.plan import lowest_dose_rate_mu_min
-from verifier.rules import broken_rules
+from verifier.rules import broken_rules, needs_too_low_a_rate
 
 _CLOSE_PERCENT = 98.0
 _MARGIN_MM = 10.0
@@ -178,7 +178,7 @@ class BeamMove:
         lost_y = (
             beam.y_jaws_mm is not None and not machine.jaws.y and (source.jaws.y or not beam.layers)
         )
-        if not has_head or lost_x or lost_y:
+        if not has_head or lost_x or lost_y or needs_too_low_a_rate(beam, machine):
             return False
         return not broken_rules(beam, machine, assumed_too=True)
 
