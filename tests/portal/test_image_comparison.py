@@ -77,6 +77,17 @@ def test_registration_hides_no_offset(image_of, options, reason):
     )
 
 
+@pytest.mark.parametrize("mm", [3, -3])
+def test_jaws_that_stay_hide_no_shift_of_the_leaves(mm):
+    t2, t3 = (mlcsim.read_plan(data(f"portal/plan_{name}.dcm")).beams for name in ("T2", "T3"))
+    *fitted, image = (mlcsim.read_image(data(f"portal/A_{n}.dcm")) for n in ("T2", "T2open", "T3"))
+    machine = mlcsim.calibrate_panel(zip(fitted, t2, strict=True), TRUEBEAM).machine
+    (leaves,) = t3[0].layers
+    moved = replace(leaves, left_mm=leaves.left_mm + mm, right_mm=leaves.right_mm + mm)
+    result = mlcsim.compare_image(image, replace(t3[0], layers=(moved,)), machine)
+    assert "leaves' pattern" in failures(result)
+
+
 def test_no_more_than_the_limit_is_taken_out(image_of):
     image = image_of(SWEEP, SWEEP_MU, sag_mm=(0, 8))
     assert mlcsim.compare_image(image, SWEEP, MACHINE).gamma_pass_percent < 90

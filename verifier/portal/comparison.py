@@ -17,7 +17,7 @@ from mlc_model.portal_image import PortalImage
 from verifier.fluence.patches import largest_group
 from verifier.fluence.planar_gamma import gamma_failures, gamma_values
 from verifier.portal.criteria import ImageCriteria
-from verifier.portal.overlay import FIELD_SHARE, Overlay, overlay, window_around
+from verifier.portal.overlay import FIELD_SHARE, Overlay, leaf_shift_mm, overlay, window_around
 from verifier.portal.prediction import own_panel, with_leaves
 from verifier.portal.recorded import (
     ImagedBeam,
@@ -53,6 +53,7 @@ class _Figures(NamedTuple):
     gamma_pass_percent: float
     mean_error_percent: float | None
     offset: Offset
+    leaf_shift_mm: float
     patch: _Patch
 
 
@@ -106,6 +107,7 @@ def compare_image(
         100 * float(np.mean(gamma[judged] <= 1)),
         mean_error_percent if image.calibrated else None,
         laid.offset,
+        leaf_shift_mm(laid, beam),
         _largest_patch(filled / peak, predicted / peak, judged, x_mm, y_mm, criteria),
     )
     caveats = dict(_caveats(image, imaged, machine, laid))
@@ -204,6 +206,11 @@ def _failures(
         yield (
             f"the field fits best with a shift of {offset.distance_mm:.2f} mm (x {offset.x_mm:+z.1f}, "
             f"y {offset.y_mm:+z.1f}); the limit is {criteria.max_shift_mm:g} mm"
+        )
+    elif abs(figures.leaf_shift_mm) > criteria.max_shift_mm:
+        yield (
+            f"the leaves' pattern within the jaws fits best with a shift of "
+            f"{figures.leaf_shift_mm:+.1f} mm; the limit is {criteria.max_shift_mm:g} mm"
         )
     if imaged.jaw_shift_mm > criteria.max_shift_mm:
         yield (

@@ -26,6 +26,9 @@ FIELD_SHARE = 0.1
 
 _MARGIN_MM = 25.0
 _LEAST_ON_PANEL = 0.25
+_INSIDE_JAWS_MM = 6.0
+_LEAST_GAIN_IN_FIT = 0.1
+"""A shift of the leaves is real if it takes this share off the RMS error. Flat fields show none."""
 
 Window = tuple[slice, slice]
 
@@ -89,6 +92,36 @@ def overlay(image: PortalImage, beam: Beam, machine: Machine, panel: Panel) -> O
         )
     offset = register(sampler, predicted[window], x_mm[columns], y_mm[rows])
     return Overlay(sampler, x_mm, y_mm, predicted, window, offset, on_panel_share)
+
+
+def leaf_shift_mm(laid: Overlay, beam: Beam) -> float:
+    """Return how far the pattern within the jaws lies along the leaves, or 0 if it does not show.
+
+    The whole image's offset is a compromise with the jaws' edges, and understates that of the leaves.
+    """
+    inside = np.zeros(laid.predicted.shape, bool)
+    inside[laid.window] = True
+    for points_mm, jaws in ((laid.x_mm, beam.x_jaws_mm), (laid.y_mm[:, None], beam.y_jaws_mm)):
+        if jaws is not None:
+            low_mm, high_mm = jaws[beam.irradiated].T
+            inside &= points_mm > low_mm.min() + _INSIDE_JAWS_MM
+            inside &= points_mm < high_mm.max() - _INSIDE_JAWS_MM
+    rows, columns = inside.any(axis=1), inside.any(axis=0)
+    if not beam.layers or min(rows.sum(), columns.sum()) < _INSIDE_JAWS_MM / PIXEL_MM:
+        return 0.0
+    x_mm, y_mm, predicted = laid.x_mm[columns], laid.y_mm[rows], laid.predicted[rows][:, columns]
+    offset = register(laid.sampler, predicted, x_mm, y_mm)
+    images = np.stack([laid.sampler.values(x_mm, y_mm, each) for each in (laid.offset, offset)])
+    seen = np.isfinite(images).all(axis=0)
+    if not seen.any():
+        return 0.0
+    before, after = (
+        np.std(image - scale_and_level(image, predicted[seen])[0] * predicted[seen])
+        for image in images[:, seen]
+    )
+    if after >= (1 - _LEAST_GAIN_IN_FIT) * before:
+        return 0.0
+    return offset.x_mm if beam.leaf_axis == "x" else offset.y_mm
 
 
 def window_around(pixels: Bools) -> Window:
