@@ -75,6 +75,20 @@ def test_images_that_name_nothing_are_recognised_by_their_picture(cli, write_ima
     assert "a.dcm, beam 3" in ran.out and "b.dcm, beam 1" in ran.out
 
 
+def test_another_plans_numbers_do_not_overrule_the_picture(cli, write_image):
+    write_image("day/a.dcm", 1, uid="1.2.3", ReferencedBeamNumber=2)
+    write_image("day/b.dcm", 2, uid="1.2.3", ReferencedBeamNumber=3)
+    ran = cli(*IMAGE, "day", "--json")
+    assert (ran.status, beams_found(ran)) == (0, {"a": 1, "b": 2})
+
+
+def test_an_open_field_is_not_given_to_an_arc_that_passes_its_angle(cli, write_image, tmp_path):
+    beams = (sweep(gantry_deg=[-90, 90]), open_field(gantry_deg=[90, 90]))
+    mlcsim.write_plan(mlcsim.Plan(beams, "Linac"), tmp_path / "RP.dcm")
+    write_image("a.dcm", 2, uid=None, ReferencedBeamNumber=None)
+    assert beams_found(cli(*IMAGE, "a.dcm", "--json")) == {"a": 2}
+
+
 def test_an_image_that_names_its_beam_is_held_to_that_one(cli, write_image):
     write_image("a.dcm", 1, MU[1])
     ran = cli(*IMAGE, "a.dcm", "--json")

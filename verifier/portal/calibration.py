@@ -169,9 +169,11 @@ def _typical_panel(pairs: Sequence[_Pair], machine: Machine) -> Panel:
     shapes = [_field_shape(pair.beam) for pair in pairs]
     reach_mm = max((shape.open_reach_mm for shape in shapes), default=0.0)
     if not reach_mm:
+        numbers = ", ".join(str(pair.beam.number) for pair in pairs)
         raise InputError(
             "the images need an open field of 5 x 5 cm or more among them, to tell the panel's "
-            "response from the leaves'; add one"
+            f"response from the leaves', and were paired with beams that are none ({numbers}); add "
+            "an image of one, and a plan that holds its beam"
         )
     if not any(shape.has_leaves_in_view for shape in shapes):
         raise InputError("the images are all of open fields; add one in which the leaves move")

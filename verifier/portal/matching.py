@@ -7,17 +7,18 @@ import numpy as np
 
 from machine_profiles.machine import Machine
 from machine_profiles.panel import Panel
+from mlc_model.angles import apart_deg
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam, Plan
 from mlc_model.portal_image import PortalImage
 from verifier.portal.overlay import overlay
 from verifier.portal.prediction import own_panel, with_leaves
 from verifier.portal.recorded import (
+    SAME_GANTRY_DEG,
     imaged_beam,
     named_beam,
     other_collimator,
     other_energy,
-    other_gantry,
 )
 from verifier.portal.registration import scale_and_level
 
@@ -25,6 +26,8 @@ _OTHER_COLLIMATOR_DEG = 5.0
 """Within this, an image may be of the beam, and fails. Beyond it, it is of another."""
 _WEIGHT_OF_SCALE = 0.02
 """Small, so that the MU decide only between beams of one shape."""
+_FAVOUR_OF_NUMBER = 0.8
+"""Another plan may count its beams otherwise, so a number decides only between beams that look alike."""
 
 
 class OtherBeamError(InputError):
@@ -47,8 +50,8 @@ def match_image(
     """Return the beam of an image. `among` limits the choice to the beams of those numbers.
 
     The plan's UID and the beam's number settle it, where the image has both. Otherwise the energy
-    and the collimator angle must agree. Then the gantry angle, the number and the jaws narrow the
-    choice as far as they can, and last the picture itself decides.
+    and the collimator angle must agree. Then the gantry angle and the jaws narrow the choice as far
+    as they can, and last the picture itself decides, with the number's help.
 
     Raises:
         OtherBeamError: The image is of none of the beams.
@@ -73,8 +76,7 @@ def match_image(
     if not possible:
         raise OtherBeamError(f"the image is of no beam of this plan: {why_not(beams[0])}")
     signs: tuple[Callable[[Beam], bool], ...] = (
-        lambda beam: not other_gantry(image, beam),
-        lambda beam: beam.number == number,
+        lambda beam: _starts_or_ends_at_gantry(image, beam),
         lambda beam: _has_recorded_jaws(image, beam),
     )
     for agrees in signs:
@@ -86,11 +88,23 @@ def match_image(
         notes.append("the image refers to another plan's UID, as it does when a copy was delivered")
     if len(possible) == 1:
         return BeamMatch(possible[0], tuple(notes))
-    best = min(possible, key=lambda beam: _unlikeness(image, beam, machine))
+
+    def cost(beam: Beam) -> float:
+        favour = _FAVOUR_OF_NUMBER if beam.number == number else 1.0
+        return favour * _unlikeness(image, beam, machine)
+
     notes.append(
-        f"the image does not name its beam; of {len(possible)}, this one looks most like it"
+        f"the image does not name a beam of this plan; of {len(possible)}, this one looks most like it"
     )
-    return BeamMatch(best, tuple(notes))
+    return BeamMatch(min(possible, key=cost), tuple(notes))
+
+
+def _starts_or_ends_at_gantry(image: PortalImage, beam: Beam) -> bool:
+    """An arc passes through many angles, so only its ends tell it from another beam."""
+    return image.gantry_deg is not None and any(
+        apart_deg(image.gantry_deg, end_deg) <= SAME_GANTRY_DEG
+        for end_deg in beam.gantry_deg[[0, -1]]
+    )
 
 
 def _has_recorded_jaws(image: PortalImage, beam: Beam) -> bool:

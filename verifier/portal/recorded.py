@@ -16,7 +16,7 @@ from mlc_model.portal_image import PortalImage
 
 _SAME_JAW_MM = 0.5
 """Machines record their jaws to 1 mm or better, and a log's stray by less than this."""
-_SAME_GANTRY_DEG = 2.0
+SAME_GANTRY_DEG = 2.0
 _STILL_COLLIMATOR_DEG = 1.0
 
 
@@ -117,7 +117,7 @@ def other_gantry(image: PortalImage, beam: Beam) -> str | None:
     if image.gantry_deg is None:
         return None
     least, most = beam.gantry_deg.min(), beam.gantry_deg.max()
-    if apart_deg(image.gantry_deg, (least + most) / 2) <= (most - least) / 2 + _SAME_GANTRY_DEG:
+    if apart_deg(image.gantry_deg, (least + most) / 2) <= (most - least) / 2 + SAME_GANTRY_DEG:
         return None
     return (
         f"the image was taken at gantry {wrapped_deg(image.gantry_deg, 1):g}, where beam "
