@@ -3,6 +3,7 @@
 import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.uid import UID, ExplicitVRBigEndian, ImplicitVRLittleEndian
+from scipy.ndimage import distance_transform_edt, grey_closing, grey_opening
 
 from mlc_io.plans.dicom_file import CUT_SHORT, text, whole_number
 from mlc_model.arrays import Bools, Floats
@@ -64,6 +65,21 @@ def signal_range(values: Floats) -> tuple[float, float]:
     """Return the least and the greatest signal, without the few pixels that may be dead."""
     low, high = np.percentile(values, (_OUTLYING_PERCENT, 100 - _OUTLYING_PERCENT))
     return float(low), float(high)
+
+
+def without_stuck_lines(values: Floats) -> tuple[Floats, int]:
+    """Return the image with its stuck lines and clusters set to the nearest sound pixel, and their count.
+
+    They are under three pixels wide, and lie beyond the rest of the image by more than its range.
+    """
+    # At the rim the filters mirror the image, which makes a line there twice as wide.
+    inner = values[2:-2, 2:-2]
+    low, high = grey_closing(inner, 3).min(), grey_opening(inner, 3).max()
+    stuck = (values < 2 * low - high) | (values > 2 * high - low)
+    if high <= low or not stuck.any():
+        return values, 0
+    nearest = distance_transform_edt(stuck, return_distances=False, return_indices=True)
+    return values[tuple(nearest)], int(stuck.sum())
 
 
 def without_dead_pixels(values: Floats, span: float) -> tuple[Floats, int]:

@@ -10,7 +10,13 @@ from pydicom.dataset import Dataset
 from mlc_io.files import PathLike, read_bytes
 from mlc_io.foreign import is_dicom
 from mlc_io.images.geometry import PixelPlaces, pixel_places, upright
-from mlc_io.images.pixels import falls_with_dose, signal_range, stored_values, without_dead_pixels
+from mlc_io.images.pixels import (
+    falls_with_dose,
+    signal_range,
+    stored_values,
+    without_dead_pixels,
+    without_stuck_lines,
+)
 from mlc_io.plans.dicom_file import (
     CUT_SHORT,
     code,
@@ -98,7 +104,7 @@ def _require_measured_mv_image(dataset: Dataset) -> None:
 
 def _image(dataset: Dataset) -> PortalImage:
     notes: list[str] = []
-    stored = stored_values(dataset)
+    stored, stuck = without_stuck_lines(stored_values(dataset))
     exposure = _exposure(dataset)
     collimator_deg = _stated("BeamLimitingDeviceAngle", dataset, exposure)
     places = pixel_places(dataset, stored.shape, notes).in_collimator_axes(collimator_deg or 0.0)
@@ -108,8 +114,8 @@ def _image(dataset: Dataset) -> PortalImage:
     if high <= low:
         raise InputError("the image is blank: its pixels all have one value")
     stored, dead = without_dead_pixels(stored, high - low)
-    if dead:
-        notes.append(f"dead pixels that were given the mean of their neighbours: {dead}")
+    if dead or stuck:
+        notes.append(f"dead pixels that were filled in from their neighbours: {dead + stuck}")
 
     slope = number(dataset, "RescaleSlope")
     calibrated = code(dataset, "RescaleType") == "CU"

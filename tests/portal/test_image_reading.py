@@ -155,6 +155,17 @@ def test_dead_pixels_are_mended_and_counted(tmp_path):
     assert read.notes[0].endswith(": 3")
 
 
+@pytest.mark.parametrize("stuck", [np.s_[:, 40], np.s_[:2], np.s_[50:52, 60:62]])
+def test_stuck_lines_and_clusters_are_mended(tmp_path, stuck):
+    image = dicom_image(L_SHAPE, L_MU, raw=(16000, 14000))
+    pixels = image.pixel_array.copy()
+    pixels[stuck] = 0
+    image.set_pixel_data(pixels, "MONOCHROME2", 16)
+    read = mlcsim.read_image(save(image, tmp_path / "RI"))
+    assert_shows_the_l(read)
+    assert read.notes[0].endswith(f": {pixels[stuck].size}")
+
+
 @pytest.mark.parametrize(
     ("elements", "message"),
     [
