@@ -125,6 +125,11 @@ class BeamDelivery:
         record = self.record
         return record is not None and record.format == LogFormat.DYNALOG and not record.has_plan
 
+    @property
+    def planned_words(self) -> str:
+        """What `planned` is, for a message: a log that was matched to no plan has only its own."""
+        return "the log's set points" if self.record and not self.record.has_plan else "the plan"
+
     def leaf_name(self, leaf: Leaf | int) -> str:
         """Name a leaf, or a column of `Beam.axes`, for a message: "left leaf 28 (B28)"."""
         return leaf_name(self.actual, leaf, self.maker)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from machine_profiles.lookup import MachineLike, load_machine
 from mlc_io.files import PathLike
 from mlc_model.arguments import checked_whole
-from mlc_model.delivery import Delivery
+from mlc_model.delivery import Activity, BeamDelivery, Delivery
 from mlc_model.errors import InputError
 from mlc_model.plan import Beam, Plan
 from simulator.changeover import between_beams_s
@@ -68,14 +68,23 @@ def simulate(
             # Unlike `located`, this keeps the traceback of a process that raised.
             raise InputError(f"beam {beam.number}: {error}") from error.__cause__
         delivered.append(delivery if beam is planned else replace(delivery, unmounted=planned))
+    notes = [*plan.notes, *(note for fault in parsed_faults for note in fault.notes)]
+    if any(fault.kind == "gating" for fault in parsed_faults) and not _was_gated(delivered):
+        notes.append(
+            "the gate never shut during a beam; check its times, their unit and its window"
+        )
     return Delivery(
         tuple(delivered),
         machine.controller.period_s,
         machine,
         between_beams_s=between_beams_s(beams, machine),
-        notes=(*plan.notes, *(note for fault in parsed_faults for note in fault.notes)),
+        notes=tuple(notes),
         plan=plan,
     )
+
+
+def _was_gated(beams: list[BeamDelivery]) -> bool:
+    return any((beam.activity == Activity.GATED.value).any() for beam in beams)
 
 
 def _as_plan(plan: object) -> Plan:

@@ -73,7 +73,7 @@ def _delivery_matches_plan(fluence: FluenceChecks, criteria: Criteria) -> Iterat
             f"{in_sector(moved.gantry_deg)}; the limit is {limit:g}%"
         )
     if not motion.gamma_passes and not criteria.loosens_bixel_limits:
-        yield f"against the plan, {_too_few_pass(motion)}"
+        yield f"against {fluence.delivery.planned_words}, {_too_few_pass(motion)}"
     if patch := find_patch(motion, criteria.patch_tolerance_percent):
         yield f"the machine's motion leaves {patch_words(patch, fluence.delivery.planned)}"
 

@@ -35,6 +35,10 @@ NO_DOSE_INDEX = "an arc's DynaLog has no dose index either; equal MU for each de
 LEAVES_ASSUMED = (
     "the leaves are taken as a Millennium 120's, unless a plan or machine says otherwise"
 )
+_SAME_BANKS = (
+    "the A and B files hold the very same samples; if one is a copy of the other, a bank was not "
+    "checked"
+)
 _PAIRED_BY_CONTENT = (
     "this DynaLog's two files were renamed; they were paired by their samples, and their banks "
     "taken from the A and the B in their names"
@@ -81,6 +85,8 @@ def delivery_from_dynalog(file_a: StoredFile, file_b: StoredFile, by_content: bo
     withheld = bank_a[:, _Column.HOLD] != 0
     dose_index = bank_a[:, _Column.DOSE_INDEX]
     notes = [NO_ABSOLUTE_MU, _PAIRED_BY_CONTENT] if by_content else [NO_ABSOLUTE_MU]
+    if np.array_equal(bank_a, bank_b):
+        notes.append(_SAME_BANKS)
     if in_arc := _is_arc(bank_a):
         percent = _percent_turned(dose_index, beam_on, withheld)
         segment_end_percent = None

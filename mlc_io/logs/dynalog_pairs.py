@@ -16,6 +16,7 @@ from mlc_model.errors import InputError
 
 _OTHER_BANK = {"a": "b", "b": "a"}
 _BANK_LETTER = re.compile(r"(?:^|[^a-z]|bank)([ab])(?![a-z])")
+_LAST_CAPITAL = re.compile(r"(?<=[a-z])[AB](?=\.\w+$)")
 _BANKS_UNKNOWN = (
     "the names of this DynaLog's two files do not tell their banks; start bank A's name with A, "
     "and bank B's with B"
@@ -126,9 +127,12 @@ def _by_content(files: list[StoredFile]) -> list[Pair]:
 
 
 def _bank_in_name(file: StoredFile) -> str:
-    """Return "a" or "b" for a letter that stands apart or else starts the name, or "" for neither."""
+    """Return "a" or "b" for a letter that stands apart or else at an end of the name, or "" for neither."""
     name = file.name.lower()
-    letters = set(_BANK_LETTER.findall(name)) or {name[:1]} & _OTHER_BANK.keys()
+    letters = set(_BANK_LETTER.findall(name))
+    if not letters:
+        # "beamA" starts with one bank's letter and ends with the other's, so it tells neither.
+        letters = {name[:1], *map(str.lower, _LAST_CAPITAL.findall(file.name))} & _OTHER_BANK.keys()
     return letters.pop() if len(letters) == 1 else ""
 
 

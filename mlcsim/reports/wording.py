@@ -294,8 +294,7 @@ def _reference(report: Report) -> str:
 
 
 def _plan_of(report: Report) -> str:
-    record = report.beams[0].delivery.record
-    return "the log's set points" if record and not record.has_plan else "the plan"
+    return report.beams[0].delivery.planned_words
 
 
 def mu_unit(report: Report) -> str:

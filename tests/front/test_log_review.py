@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 
 import mlcsim
 from benchmarks import simulated_month
 from mlcsim import review_logs
+
+from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 
 
 def table(path):

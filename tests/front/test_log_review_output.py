@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from log_files import dynalog, sweep, sweep_plan, trajectory_log, trf
 
 import mlcsim
 from mlcsim import InputError, review_logs
 from mlcsim.reports.log_wording import beam_table, merged_notes
 from verifier.logs.steady_rise import rises
+
+from log_files import dynalog, sweep, sweep_plan, trajectory_log, trf
 
 
 def test_logs_that_match_no_plan_are_told_once_and_not_as_failures(cli, tmp_path):

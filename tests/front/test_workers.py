@@ -6,11 +6,12 @@ import sys
 from functools import partial
 
 import pytest
-from log_files import sweep, trajectory_log
 
 import mlcsim
 from mlcsim.logs import judge
 from mlcsim.workers.pool import in_parallel
+
+from log_files import sweep, trajectory_log
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the workers must be forked")
 

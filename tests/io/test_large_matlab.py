@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from mat_files import cells, save_version_7, save_version_7_3, workspace
 
 import mlcsim
 from mlc_io.matlab import level5
 from mlc_io.matlab.mat_file import opened_mat
 from mlc_io.matlab.values import loaded
 from mlcsim import InputError
+
+from mat_files import cells, save_version_7, save_version_7_3, workspace
 
 MAP = np.array([[1.0, 2, 3], [4, 5, 6]])
 CT = 96, 96, 160

@@ -5,10 +5,11 @@ import zipfile
 
 import numpy as np
 import pytest
-from log_files import dynalog, sweep, trajectory_log, trf
 
 import mlcsim
 from mlcsim import InputError, read_log, review_logs
+
+from log_files import dynalog, sweep, trajectory_log, trf
 
 SWEEP = sweep(11)
 
@@ -119,3 +120,16 @@ def test_an_archive_inside_an_archive_is_not_passed_over(files, tmp_path):
     assert (review.passed, review.counts["passed"], review.counts["damaged"]) == (False, 1, 1)
     with pytest.raises(InputError, match="unpack the outer one"):
         read_log(zipped(tmp_path / "mail.zip", {"week2.zip": inner}))
+
+
+def test_a_name_that_could_mean_either_bank_is_refused(files, tmp_path):
+    for name, renamed in (("Ax.dlg", "beamA.dlg"), ("Bx.dlg", "arcB.dlg")):
+        (tmp_path / renamed).write_bytes((files / name).read_bytes())
+    with pytest.raises(InputError, match="bank"):
+        read_log(tmp_path / "beamA.dlg")
+
+
+def test_one_bank_saved_under_both_names_is_noted(files, tmp_path):
+    for name in ("A1.dlg", "B1.dlg"):
+        (tmp_path / name).write_bytes((files / "Ax.dlg").read_bytes())
+    assert any("very same samples" in note for note in read_log(tmp_path / "A1.dlg").notes)

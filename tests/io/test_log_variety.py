@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from log_files import sweep, sweep_plan, trajectory_log, trf
 
 import mlcsim
 from mlcsim import InputError, match_log, read_log, verify
+
+from log_files import sweep, sweep_plan, trajectory_log, trf
 
 
 def halcyon_plan(shift_mm=0.0):

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from log_files import dynalog, plan_of, sweep, sweep_plan, trajectory_log
 
 import mlcsim
 from mlcsim import InputError, write_log
 
+from log_files import dynalog, plan_of, sweep, sweep_plan, trajectory_log
 from support import peer
 
 TRUEBEAM = "truebeam-millennium120"

@@ -4,11 +4,12 @@ from datetime import datetime
 
 import numpy as np
 import pytest
-from log_files import dynalog, one_leaf, sweep, trajectory_log, trf
 
 import mlcsim
 from mlc_model.delivery import Activity
 from mlcsim import InputError
+
+from log_files import dynalog, one_leaf, sweep, trajectory_log, trf
 
 WRITERS = {"x.bin": trajectory_log, "Ax.dlg": dynalog, "x.trf": trf}
 each_format = pytest.mark.parametrize("name", WRITERS)

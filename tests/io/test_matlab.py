@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from mat_files import WEIGHTS, save_version_7, save_version_7_3, workspace
-from rtplans import stated_settings
 
 import mlcsim
 from mlcsim import InputError
 from mlcsim.planning.bixel_weights import delivered_weights
 
+from mat_files import WEIGHTS, save_version_7, save_version_7_3, workspace
+from rtplans import stated_settings
 from support import data
 
 

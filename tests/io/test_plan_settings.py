@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pydicom
 import pytest
-from rtplans import item, positions, rt_beam, save_plan, stated_settings, tips
 
 import mlcsim
 from mlcsim import InputError
 from verifier.rules import broken_rules
 
+from rtplans import item, positions, rt_beam, save_plan, stated_settings, tips
 from support import beam, data
 
 PHOTON_PLANS = [

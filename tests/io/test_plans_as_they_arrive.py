@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pydicom
 import pytest
-from rtplans import HD_120, MILLENNIUM_120, item, positions, rt_beam, save_plan, tips
 
 import mlcsim
 from mlcsim import InputError
 
+from rtplans import HD_120, MILLENNIUM_120, item, positions, rt_beam, save_plan, tips
 from support import beam, data
 
 

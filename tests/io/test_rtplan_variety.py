@@ -1,10 +1,11 @@
 """The forms that RT Plans take in the field, each built here with pydicom."""
 
 import pytest
-from rtplans import MILLENNIUM_120, item, positions, rt_beam, save_plan, tips
 
 import mlcsim
 from mlcsim import InputError
+
+from rtplans import MILLENNIUM_120, item, positions, rt_beam, save_plan, tips
 
 
 @pytest.fixture

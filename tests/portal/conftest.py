@@ -1,7 +1,8 @@
 import pytest
-from portal_images import dicom_image, save
 
 import mlcsim
+
+from portal_images import dicom_image, save
 
 
 @pytest.fixture

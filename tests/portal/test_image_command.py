@@ -5,6 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
+import mlcsim
+from machine_profiles.writer import profile_toml
+
 from portal_images import (
     TRUEBEAM,
     dicom_image,
@@ -16,9 +20,6 @@ from portal_images import (
     sweep,
     true_machine,
 )
-
-import mlcsim
-from machine_profiles.writer import profile_toml
 
 BEAMS = (sweep(name="<b>sweep</b>"), open_field(), lopsided(number=3))
 MU = [exposure(beam) for beam in BEAMS]

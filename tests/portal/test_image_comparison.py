@@ -5,6 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
+
+import mlcsim
+from benchmarks import bench_portal
+from machine_profiles.writer import profile_toml
+
 from portal_images import (
     CENTRES,
     TRUEBEAM,
@@ -15,12 +21,6 @@ from portal_images import (
     sweep,
     true_machine,
 )
-from scipy.ndimage import gaussian_filter
-
-import mlcsim
-from benchmarks import bench_portal
-from machine_profiles.writer import profile_toml
-
 from support import data
 
 MACHINE = true_machine()

@@ -6,11 +6,11 @@ from datetime import datetime
 import numpy as np
 import pydicom
 import pytest
-from portal_images import dicom_image, exposure, item, lopsided, recorded_exposure, save
 from pydicom.uid import RLELossless, RTPlanStorage
 
 import mlcsim
 
+from portal_images import dicom_image, exposure, item, lopsided, recorded_exposure, save
 from support import data
 
 L_SHAPE = lopsided()

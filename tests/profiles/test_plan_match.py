@@ -1,6 +1,10 @@
 """Which machine a clinic's plan is replayed on, when the user names none."""
 
 import pytest
+
+import mlcsim
+from machine_profiles.plan_match import choose_machine
+
 from rtplans import (
     FIVE_MM_LEAVES,
     HD_120,
@@ -12,9 +16,6 @@ from rtplans import (
     save_plan,
     tips,
 )
-
-import mlcsim
-from machine_profiles.plan_match import choose_machine
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
 """The report of portal images in a real browser."""
 
 import pytest
-from portal_images import CENTRES, dicom_image, exposure, lopsided, save, true_machine
 
 import mlcsim
+
+from portal_images import CENTRES, dicom_image, exposure, lopsided, save, true_machine
 
 
 def test_a_click_shows_the_values_and_profiles_of_that_point(open_file, tmp_path):

@@ -107,3 +107,10 @@ def test_a_scenario_finds_its_trace_beside_itself(tmp_path):
     )
     report = mlcsim.run_scenario(tmp_path / "case/gated.toml").report
     assert (report.passed, report.delivery_time_s) == (True, pytest.approx(9.5))
+
+
+@pytest.mark.parametrize(("period_s", "is_noted"), [(4, False), (40, True)])
+def test_a_gate_that_never_shuts_is_noted(period_s, is_noted):
+    gate = {"kind": "gating", "period_s": period_s, "open_percent": 50}
+    notes = mlcsim.simulate(FIELD, "ideal", [gate]).notes
+    assert any("never shut" in note for note in notes) == is_noted

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 
 import mlcsim
 from mlcsim import Criteria, FluenceMap
 from verifier.fluence.gamma import gamma_pass_percent
 
+from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 from support import beam, ideal, replay
 from verdicts import LARGE, failures, sequenced, with_mu_times
 

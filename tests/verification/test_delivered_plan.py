@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pydicom
 import pytest
-from log_files import dynalog, plan_of, sweep, sweep_plan, trajectory_log
 
 import mlcsim
 from mlcsim import InputError, delivered_plan, match_log, read_log, simulate
 from simulator.fluence import Aperture, Head
 
+from log_files import dynalog, plan_of, sweep, sweep_plan, trajectory_log
 from support import data
 
 CLINAC = "clinac-millennium120"

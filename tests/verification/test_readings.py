@@ -8,7 +8,6 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from log_files import one_leaf, sweep, sweep_plan, trajectory_log
 from scipy import ndimage
 
 import mlcsim
@@ -16,6 +15,7 @@ from mlcsim import Criteria, FluenceMap, InputError
 from verifier.fluence.patches import find_patch
 from verifier.fluence.planar import Grid, PlanarComparison
 
+from log_files import one_leaf, sweep, sweep_plan, trajectory_log
 from support import beam, ideal, replay
 from verdicts import HORSESHOE, TRUEBEAM, failures, sequenced, with_mu_times
 

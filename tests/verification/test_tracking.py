@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 
 import mlcsim
 from mlcsim import InputError
+
+from log_files import dynalog, one_leaf, plan_of, sweep, sweep_plan, trajectory_log, trf
 
 
 def judge(path, plan=None, **criteria):
