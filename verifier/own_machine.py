@@ -59,7 +59,7 @@ def own_machine(
     note = (
         f"the plan is compared with its fluence on its own machine: {reason}; --from names another"
     )
-    return OwnMachine(own, (note,), warnings)
+    return OwnMachine(own, (note,), other_profile(plan, own, "--from"))
 
 
 def other_profile(

@@ -84,6 +84,8 @@ def test_a_plan_for_a_users_profile_says_so_on_a_shipped_one(tmp_path, name):
     for options in ({}, {"target": target}):
         assert "'bunker-2'" in judged(plan, TRUEBEAM, **options).warnings[0]
         assert not judged(plan, mine, **options).warnings
+    other = mlcsim.load_machine("elekta-agility", {"name": "bunker-3"})
+    assert "--from" in judged(plan, other).warnings[0]
     for made in (
         mlcsim.transfer(plan, "clinac-millennium120"),
         mlcsim.read_fluence(tmp_path / name, source="own"),
