@@ -196,6 +196,14 @@ class Source(Settings):
         return self.max_dose_rate_mu_min / 60
 
     @property
+    def top_rate_key(self) -> str:
+        """The key that lowers `max_dose_rate_mu_min`, once that has been set to a beam's own."""
+        is_fff = (
+            FLATTENED_CEILING_MU_MIN < self.max_dose_rate_mu_min <= self.max_fff_dose_rate_mu_min
+        )
+        return "beam.max_fff_dose_rate_mu_min" if is_fff else "beam.max_dose_rate_mu_min"
+
+    @property
     def min_mu_s(self) -> float:
         """The lowest dose rate that a plan may need, in MU a second; never above `max_mu_s`."""
         return min(self.min_dose_rate_mu_min, self.max_dose_rate_mu_min) / 60

@@ -44,7 +44,7 @@ class RunGrid:
 
     Attributes:
         study: The study.
-        notes: What was left out of a folder of plans.
+        notes: What was left out of a folder or a plan, or assumed in reading one.
         plan_count, map_count: The numbers of inputs.
         plan_indices: The places of the plans among the inputs.
         methods: The names of the methods.
@@ -116,6 +116,11 @@ class RunGrid:
         return list(self._machines or dict.fromkeys(own))
 
     @property
+    def machines(self) -> list[Machine]:
+        """The machines before any value is varied."""
+        return list((self._machines or self._own_machines).values())
+
+    @property
     def input_names(self) -> list[str]:
         """The names of the maps and plans, in the order of the first axis of `shape`."""
         return [*self._inputs, *(each.name for each in self._random_maps())]
@@ -183,7 +188,7 @@ class RunGrid:
 
     @property
     def _first_machine(self) -> Machine:
-        return next(iter((self._machines or self._own_machines).values()))
+        return self.machines[0]
 
     def _random_maps(self) -> Iterator[_Input]:
         among = self.study.random_maps

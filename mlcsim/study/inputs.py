@@ -1,6 +1,6 @@
 """A study's maps and plans, each with the name that its rows of the table get."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _RESULT_SUFFIXES = (".csv", ".html", ".jsonl")
 
 
 class Inputs(NamedTuple):
-    """The maps and then the plans by name, and what was left out of a folder."""
+    """The maps and then the plans by name, and what was left out or assumed."""
 
     named: dict[str, FluenceMap | Plan]
     notes: list[str]
@@ -58,7 +58,19 @@ def load_inputs(study: Study, folder: Path) -> Inputs:
         f"{'1 file was' if count == 1 else f'{count} files were'} left out: {reason}"
         for reason, count in refusals.items()
     ]
-    return Inputs(named, notes)
+    return Inputs(named, notes + _notes_of_plans(named))
+
+
+def _notes_of_plans(named: dict[str, FluenceMap | Plan]) -> list[str]:
+    """Return each note that the plans carry once, after the first plan that has it."""
+    names_of = defaultdict[str, list[str]](list)
+    for name, content in named.items():
+        for note in content.notes if isinstance(content, Plan) else ():
+            names_of[note].append(name)
+    return [
+        f"{first}{f' and {len(others)} more' if others else ''}: {note}"
+        for note, (first, *others) in names_of.items()
+    ]
 
 
 def _plans_in(path: Path, source: NamedPlan, refusals: Counter[str]) -> list[Plan]:

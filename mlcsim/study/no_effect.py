@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from machine_profiles.energy import Energy, general_key
+from machine_profiles.machine import Machine
 from mlc_model.delivery import Activity
 from mlcsim.study.contrast import Contrast
 from mlcsim.study.prose import listed
@@ -54,11 +56,26 @@ def reason(contrast: Contrast) -> str:
         return "each plan is compared with itself through that head ('source' names another)"
     if key.startswith("gantry.") and not known(np.append(*contrast.both("mu_per_degree"))).size:
         return "no beam is an arc"
+    if contrast.is_nil and (own_keys := _replacing_keys(key, grid.machines)):
+        return f"the profile has {listed(own_keys)} in its place"
     if key in _PACE_OF_KEY:
         return _other_pace(contrast)
     if key in _LIMIT_KEYS and contrast.is_nil and known(np.append(*contrast.both("passed"))).all():
         return "no run is held back by that limit"
     return ""
+
+
+def _replacing_keys(key: str, machines: list[Machine]) -> list[str]:
+    """Return the keys of the machines' `[energy]` tables that stand for a general key."""
+    return sorted(
+        {
+            f"energy.{name}.{own}"
+            for machine in machines
+            for name, values in machine.energy.items()
+            for own in values.model_dump()
+            if general_key(own, Energy.parse(name)) == key
+        }
+    )
 
 
 def _not_taken(contrast: Contrast) -> str:
@@ -85,6 +102,8 @@ def _other_pace(contrast: Contrast) -> str:
         if (asked <= factor.levels[lower]).all():
             rates = listed([f"{rate:g}" for rate in np.unique(asked)], "or")
             return f"the plan's own dose rate of {rates} MU/min caps it"
+        if contrast.is_nil and own in paces:
+            return "another limit caps these beams (FFF and flattened beams each have their own)"
     if not paces or own in paces or not paces <= set(_PACE_SETTERS):
         return ""
     return f"{listed([_PACE_SETTERS[pace] for pace in sorted(paces)], 'or')} sets the pace"

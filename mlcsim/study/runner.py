@@ -58,7 +58,7 @@ class StudyResult:
         html: The report.
         on_target: How many runs were on target.
         findings: A sentence for each thing that was varied. The first is the study's answer.
-        notes: What was left out of a folder of plans.
+        notes: What was left out of a folder or a plan, or assumed in reading one.
     """
 
     name: str

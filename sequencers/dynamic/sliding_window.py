@@ -188,5 +188,5 @@ def _leakage_notes(rows: FluenceMap, machine: Machine) -> tuple[str, ...]:
         return ()
     return (
         f"just crossing the field leaks {leaked_mu:.2g} MU, {leaked_mu / rows.max_mu:.0%} of the "
-        "peak; a lower beam.max_dose_rate_mu_min leaks less and takes longer",
+        f"peak; a lower {machine.beam.top_rate_key} leaks less and takes longer",
     )

@@ -187,6 +187,42 @@ def test_a_value_with_no_effect_is_said_to_have_none_and_why(study, text, why):
     assert "<img" not in result.html.read_text("utf-8")
 
 
+@pytest.mark.parametrize(
+    ("text", "why"),
+    [
+        ("vary.beam.max_dose_rate_mu_min = [300, 600]", "another limit caps these beams"),
+        (
+            "overrides.energy.10FFF.transmission = 0.01\nvary.mlc.transmission = [0.01, 0.03]",
+            "the profile has energy.10FFF.transmission in its place",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:mlc.transmission does not apply")
+def test_a_value_that_does_not_reach_the_beam_s_energy_is_said_not_to(tmp_path, text, why):
+    (tmp_path / "map.csv").write_text("20,40\n40,20\n")
+    (tmp_path / "study.toml").write_text(
+        'targets = "map.csv"\nmachines = "truebeam-hd120"\nmethods = "sliding-window"\n'
+        f'energy = "10FFF"\n{text}'
+    )
+    result, _ = run(tmp_path / "study.toml")
+    assert f"makes no difference, since {why}" in result.findings[0]
+
+
+def test_what_was_assumed_in_reading_a_plan_is_noted(study, tmp_path):
+    plan = mlcsim.sequence(mlcsim.FluenceMap.from_array([[20, 40]], 10), "truebeam-hd120")
+    for name in ("a", "b"):
+        mlcsim.write_plan(plan, tmp_path / "plans" / f"{name}.mlc")
+    result, _ = study("")
+    assert any("and 1 more: beam 1: an .mlc file holds no MU" in note for note in result.notes)
+
+
+def test_the_remedy_for_a_leaking_sweep_names_the_key_of_its_beam():
+    weak = mlcsim.FluenceMap.from_array([[2, 4]], 10)
+    for energy, key in (("6X", "max_dose_rate"), ("10FFF", "max_fff_dose_rate")):
+        plan = mlcsim.sequence(weak, "truebeam-hd120", "sliding-window", energy=energy)
+        assert any(f"a lower beam.{key}_mu_min" in note for note in plan.notes)
+
+
 def test_another_head_matters_only_against_a_source(study, no_charts):
     text = "vary.mlc.dosimetric_gap_mm = [0, 1]\n"
     assert "compared with itself" in study(text)[0].findings[0]
