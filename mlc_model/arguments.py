@@ -97,7 +97,7 @@ def _finite(value: Any, lenient: bool) -> float | None:
 def _refusal(
     value: Any, name: str, kind: str, lowest: float, highest: float, above: bool
 ) -> InputError:
-    low, high = (f"{bound:.19g}" if bound % 1 == 0 else f"{bound:g}" for bound in (lowest, highest))
+    low, high = (str(int(bound)) if bound % 1 == 0 else f"{bound:g}" for bound in (lowest, highest))
     if lowest == -math.inf:
         bounds = "" if highest == math.inf else f" of at most {high}"
     elif highest == math.inf:

@@ -160,7 +160,7 @@ class FluenceMap(Displayable):
         return self.with_values(self.values / (self.max_mu or 1.0) * max_mu)
 
     def drawn_for(self, collimator_deg: float) -> Self:
-        """Return the map, stated to be in the axes of a collimator at that angle.
+        """Return the map, stated to be in the axes of a collimator at `collimator_deg`.
 
         Raises:
             InputError: If the angle is not finite, or the map is a beam's and has another.
@@ -174,7 +174,7 @@ class FluenceMap(Displayable):
         return replace(self, collimator_deg=wrapped_deg(collimator_deg), states_collimator=True)
 
     def resampled(self, x_edges_mm: Floats, y_edges_mm: Floats) -> Self:
-        """Return the area-weighted mean over another grid; the map is zero outside itself."""
+        """Return the area-weighted mean between `x_edges_mm` and `y_edges_mm`; outside the map, 0."""
         values = self.values_on(x_edges_mm, y_edges_mm)
         return replace(self, values=values, x_edges_mm=x_edges_mm, y_edges_mm=y_edges_mm)
 
@@ -198,7 +198,7 @@ class FluenceMap(Displayable):
         return self.with_values(np.floor(self.values / top * levels + 0.5) * (top / levels))
 
     def seen_from_collimator(self, quarter_turns: int) -> Self:
-        """Return the map in the axes of a collimator turned by 90 degrees that many times.
+        """Return the map in the axes of a collimator turned by `quarter_turns` times 90 degrees.
 
         After one turn the collimator's x runs along the old y, and its y along the old -x.
         """
@@ -213,7 +213,7 @@ class FluenceMap(Displayable):
         return turned
 
     def turned(self, angle_deg: float) -> Self:
-        """Return the map in the axes of a collimator that is turned by any angle.
+        """Return the map in the axes of a collimator that is turned by any `angle_deg`.
 
         Right angles are exact. For any other, the map is sampled onto pixels of about 1 mm.
         """
@@ -238,7 +238,7 @@ class FluenceMap(Displayable):
         return replace(self, values=values, x_edges_mm=edges, y_edges_mm=edges, positioned=True)
 
     def lined_up(self, leaf_edges_mm: Floats) -> Self:
-        """Return the map moved by at most half a row so that most row edges meet leaf edges.
+        """Return the map moved by at most half a row so that most row edges meet `leaf_edges_mm`.
 
         The smallest such move wins. A map that states its position stays where it is.
         """

@@ -325,7 +325,7 @@ class Beam:
         return replace(beam, dose_rates_mu_min=self.dose_rates_mu_min[places.astype(np.int64)])
 
     def between(self, first: float, last: float) -> Self:
-        """Return the part from one place to another, as `at` does, with every point between."""
+        """Return the part from the place `first` to `last`, as `at` does, with every point between."""
         return self.at([first, *range(math.floor(first) + 1, math.ceil(last)), last])
 
     def axes_at(self, places: ArrayLike) -> Floats:

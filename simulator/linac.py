@@ -142,7 +142,7 @@ class Linac:
         return np.array(columns, dtype=np.int64)
 
     def at_mu(self, mu: float) -> simpy.Event:
-        """Return an event that happens when the beam has given that many MU.
+        """Return an event that happens when the beam has given `mu` MU.
 
         It happens at once if they have been given, and never if the beam ends before.
         """
@@ -161,7 +161,7 @@ class Linac:
         self._controller.release(_text(reason, "the reason"))
 
     def interrupt(self, duration_s: float) -> None:
-        """Drop the beam with no latency, as a failing source does, and resume after a time.
+        """Drop the beam with no latency, as a failing source does, and resume after `duration_s`.
 
         Between segments, the time counts from when the beam is next wanted.
         """
@@ -208,7 +208,7 @@ class Linac:
             self._motion.limit_range(columns, lowest, highest)
 
     def limit_dose_rate(self, mu_min: float) -> None:
-        """Cap the dose rate, in MU/min; the whole motion slows to match. Infinity lifts the cap."""
+        """Cap the dose rate at `mu_min`; the whole motion slows to match. Infinity lifts the cap."""
         rate_mu_s = _number(mu_min, "the dose rate", 0.001) / 60
         self._controller.prepare_change()
         self._controller.rate_cap_mu_s = rate_mu_s
@@ -227,7 +227,7 @@ class Linac:
         self._shift(columns, mm, len(columns))
 
     def shift_jaws(self, x_mm: ArrayLike | None = None, y_mm: ArrayLike | None = None) -> None:
-        """Put the set points of the X or Y jaws this far from the plan's: both, or one each."""
+        """Move the X or Y jaws' set points `x_mm` or `y_mm` from the plan's: both, or one each."""
         for direction, mm in (("x", x_mm), ("y", y_mm)):
             if mm is None:
                 continue
@@ -250,7 +250,7 @@ class Linac:
         self._displaced.append(_Displaced(self.env.now, self._columns(leaves), displacement))
 
     def note_fault(self, description: str) -> None:
-        """Put a fault on the delivery's time line, from now to the end of the beam."""
+        """Put a fault's `description` on the delivery's time line, from now to the end of the beam."""
         self._faults.append(self._controller.episode("fault", _text(description, "the fault")))
 
     def _shift(self, columns: Ints | slice, mm: ArrayLike, count: int) -> None:

@@ -73,6 +73,8 @@ def simulate(
         notes.append(
             "the gate never shut during a beam; check its times, their unit and its window"
         )
+    if machine.energy and any(not beam.energy_mv for beam in beams):
+        notes.append(f"a beam that states no energy is taken as {machine.energy_of(None)}")
     return Delivery(
         tuple(delivered),
         machine.controller.period_s,

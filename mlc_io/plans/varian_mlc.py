@@ -293,6 +293,10 @@ def _to_set_by_hand(beam: Beam) -> str:
         parts.append(f"{axis} jaws {jaws[:, 0].min():g} to {jaws[:, 1].max():g} mm")
         if np.ptp(jaws, axis=0).any():
             parts[-1] += " at their widest (they move in the plan, so the fluence will differ)"
+    if beam.energy_mv:
+        parts.append(f"{beam.energy_mv:g} MV" + (" FFF" if beam.fluence_mode == "FFF" else ""))
+    if beam.dose_rate_mu_min:
+        parts.append(f"{beam.dose_rate_mu_min:g} MU/min")
     return f"an .mlc file holds only the leaves and the collimator angle; set {', '.join(parts)}"
 
 

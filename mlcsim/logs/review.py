@@ -54,12 +54,12 @@ class LogReview(ReviewResult):
         return "\n".join(summary(self))
 
     def write_csv(self, path: PathLike) -> None:
-        """Write the rows as a table, whole or not at all; InputError if that cannot be done."""
+        """Write the rows as a table to `path`, whole or not at all, or raise InputError."""
         columns = [name for name in COLUMNS if self.has_names or name not in NAME_COLUMNS]
         write_table(path, columns, ([_cell(getattr(r, c)) for c in columns] for r in self.rows))
 
     def write_report(self, path: PathLike) -> None:
-        """Write a self-contained HTML page, whole or not at all; InputError if that cannot be done."""
+        """Write a self-contained HTML page to `path`, whole or not at all, or raise InputError."""
         # Matplotlib is slow to import.
         from mlcsim.reports.log_review import write_log_review
 

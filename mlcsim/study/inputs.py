@@ -1,5 +1,6 @@
 """A study's maps and plans, each with the name that its rows of the table get."""
 
+import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
@@ -85,7 +86,10 @@ def _plans_in(path: Path, source: NamedPlan, refusals: Counter[str]) -> list[Pla
             if holds_plan(file, data):
                 plans.append(plan_from_bytes(data, file, selection))
         except InputError as error:
-            refusals[str(error).removeprefix(f"{file}: ")] += 1
+            reason = str(error).removeprefix(f"{file}: ")
+            refusals[reason] += 1
+            # The file's name may be a patient's, so it stays out of the table and the report.
+            warnings.warn(f"{file} is left out: {reason}", stacklevel=2)
     if not plans:
         reason = next(iter(refusals), "a plan's name ends in .dcm, .json or .mlc")
         raise InputError(f"there is no plan here that can be read; {reason}")

@@ -29,8 +29,7 @@ def obstacle(problem: Problem, found: Candidate, options: Options) -> str:
     if found.motion.dynamic and options.fixed_dose_rate:
         return (
             f"the leaves are too slow for a fixed {machine.beam.max_dose_rate_mu_min:g} MU/min. "
-            "Let the dose rate vary, or lower beam.max_dose_rate_mu_min; for an FFF beam, lower its "
-            "energy's, such as energy.10FFF.max_dose_rate_mu_min"
+            f"Let the dose rate vary, or lower {machine.beam.top_rate_key}"
         )
     if found.motion.dynamic and machine.mlc.min_gap_mm:
         return (

@@ -142,7 +142,7 @@ def test_a_replayed_plan_is_never_written_over(cli, small, tmp_path):
     assert (tmp_path / "a.plan.json").read_bytes() == before
 
 
-def test_gamma_is_shown_with_and_without_allowance(cli):
+def test_the_terminal_shows_one_gamma_and_the_json_the_others(cli):
     words = (
         "sequence",
         SCENARIOS / "horseshoe.csv",
@@ -155,7 +155,8 @@ def test_gamma_is_shown_with_and_without_allowance(cli):
     )
     bare = json.loads(cli(*words, "--json").out)["beams"][0]["target_gamma_pass_percent"]
     assert bare < 100
-    assert f"100% pass ({round(bare, 1):g}% with no allowance)" in cli(*words).out
+    (gamma_line,) = [line for line in cli(*words).out.splitlines()[1:] if "gamma" in line.lower()]
+    assert "Planar gamma" in gamma_line
 
 
 @pytest.mark.parametrize(

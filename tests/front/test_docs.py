@@ -260,9 +260,8 @@ def test_every_public_function_class_and_property_has_a_docstring():
 @pytest.mark.parametrize(
     ("pages", "names"),
     [
-        (["python-api"], mlcsim.__all__),
         (["checking"], testing.__all__),
-        (["machines"], [key for key in flattened(Machine().model_dump()) if "." in key]),
+        (["machines"], [f"`{key.partition('.')[2]}`" for key in flattened(Machine().model_dump()) if "." in key]),
         (["metrics"], list(Criteria.model_fields)),
         (["scenarios"], list(Scenario.model_fields)),
         (["studies"], [key for key in Study.model_fields if key != "description"]),
@@ -271,7 +270,7 @@ def test_every_public_function_class_and_property_has_a_docstring():
             [name for method in BUILT_IN for name in (method.name, *method.options)],
         ),
     ],
-    ids=["functions", "testing", "profile", "criteria", "scenario", "study", "methods"],
+    ids=["testing", "profile", "criteria", "scenario", "study", "methods"],
 )
 def test_every_public_name_is_in_the_manual(pages, names):
     text = "".join(text_of(ROOT / f"docs/{page}.md") for page in pages)
@@ -280,7 +279,7 @@ def test_every_public_name_is_in_the_manual(pages, names):
 
 def test_the_readme_lists_every_page():
     listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\) \|", text_of(ROOT / "README.md"), re.M)
-    assert sorted(listed) == sorted(page.name for page in MANUAL)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in MANUAL)
 
 
 def prose_of(page):

@@ -18,7 +18,7 @@ from mlcsim.planning.tradeoff_curve import where_on_target
 from mlcsim.reports import verification
 from mlcsim.reports.comparison import write_comparison
 from mlcsim.reports.filing import filing
-from mlcsim.reports.map_views import Panel, View
+from mlcsim.reports.map_views import MapPicture, View
 from mlcsim.reports.moments import arc_direction, dose_rate
 from mlcsim.reports.verification import report_html
 
@@ -49,7 +49,7 @@ def test_the_verdict_and_the_figures_need_no_script():
 
 def test_a_still_map_has_y_upwards_and_x_to_the_right():
     picture = View("", "", np.array([0.0, 1, 3]), np.array([0.0, 1, 2]), 1, ())
-    url = picture.still_url(Panel("", "", np.array([[1.0, 0], [0, 0]]), "fluence", 0, 1))
+    url = picture.still_url(MapPicture("", "", np.array([[1.0, 0], [0, 0]]), "fluence", 0, 1))
     corner = np.array(Image.open(io.BytesIO(base64.b64decode(url.split(",")[1])))) > 0
     assert corner.shape == (80, 120)
     assert corner[40:, :40].all()
@@ -110,7 +110,7 @@ def test_a_delivery_too_long_for_the_file_is_thinned_and_keeps_its_figures(monke
 def test_coarser_maps_keep_their_integral_and_their_failing_pixels():
     values = np.arange(15.0).reshape(3, 5)
     gamma = np.where(values == 7, 1.5, np.where(values < 2, np.nan, 0.1))
-    panels = Panel("", "reference", values, "", 0, 1), Panel("", "gamma", gamma, "", 0, 2)
+    panels = MapPicture("", "reference", values, "", 0, 1), MapPicture("", "gamma", gamma, "", 0, 2)
     x, y = np.array([0.0, 1, 3, 4, 5, 9]), np.array([0.0, 2, 3, 4])
     coarse = View("", "", x, y, 14, panels).halved()
     integral = np.diff(coarse.y_edges_mm) @ coarse.panels[0].values @ np.diff(coarse.x_edges_mm)

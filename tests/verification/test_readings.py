@@ -243,6 +243,17 @@ def test_a_target_from_plan_fluence_knows_its_energy_and_isocentre():
     assert "energy in MV is 10" in energy and "isocentre" in isocentre
 
 
+@pytest.mark.parametrize(
+    ("change", "words"), [({"couch_deg": 90}, "couch angle is 90"), ({"fluence_mode": "FFF"}, "FFF")]
+)
+def test_a_turned_couch_and_an_unflattened_beam_are_warned_of(change, words):
+    one = replace(sequenced(PLATEAUS), energy_mv=6.0)
+    target = mlcsim.plan_fluence(one)
+    assert not replay(one, target=target).warnings
+    (warning,) = replay(replace(one, **change), target=target).warnings
+    assert words in warning
+
+
 @pytest.mark.parametrize("share", [0.2, 0.4, 0.6])
 def test_the_largest_patch_is_the_one_that_scipy_finds(share):
     wrong = np.random.default_rng(0).random((40, 50)) < share

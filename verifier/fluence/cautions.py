@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mlc_model.angles import apart_deg
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.plan import Beam
 from verifier.fluence.checks import FluenceChecks
@@ -22,6 +23,7 @@ _UNSEEN_SETTINGS = {
     "patient_position": "patient position",
 }
 _SAME_SETTING = 0.05
+_SAME_COUCH_DEG = 1.0
 
 
 def fluence_warnings(fluence: FluenceChecks) -> Iterator[str]:
@@ -58,6 +60,15 @@ def _other_settings(target: FluenceMap, beam: Beam) -> Iterator[str]:
             is_same = np.allclose(wanted, given, rtol=0.0, atol=_SAME_SETTING)
         if not is_same:
             yield f"its {words} is {given}, and the target's is {wanted}, so the dose will differ"
+    # Many files state no fluence mode for a flattened beam.
+    if beam.fluence_mode == "FFF" and settings.fluence_mode is None and settings.energy_mv:
+        yield "it is FFF; if the target's beam was flattened, the dose will differ grossly"
+    # With `settings`, the couch angle is part of the aim, and decides the verdict.
+    if target.settings is None and apart_deg(beam.couch_deg, settings.couch_deg) > _SAME_COUCH_DEG:
+        yield (
+            f"its couch angle is {beam.couch_deg:g}, and the target's is {settings.couch_deg:g}, "
+            "so the dose will differ"
+        )
 
 
 def _low_fluence(readings: Readings) -> Iterator[str]:
