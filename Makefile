@@ -7,6 +7,7 @@ demo: .venv/run.stamp
 	$(BIN)/mlcsim demo
 
 test: .venv/test.stamp
+	$(BIN)/python -m compileall -q $(dir $(wildcard */py.typed))
 	$(BIN)/mlcsim compile
 	$(BIN)/python -m pytest -n 2
 

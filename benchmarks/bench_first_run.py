@@ -13,6 +13,7 @@ from tests.compatibility.release_examples import unpack
 RELEASE = "2202e49"
 """The last release that compiled on one core."""
 
+PACKAGES = [file.parent for file in ROOT.glob("*/py.typed")]
 MAP = (str(ROOT / "scenarios/horseshoe.csv"), "--bixel-mm", "5")
 BEST = ("sequence", *MAP, "--method", "best", "--machine", "truebeam-millennium120")
 
@@ -31,14 +32,14 @@ def best() -> Iterator[Figure]:
         if not unpack(RELEASE, release):
             raise Unavailable(f"the commit {RELEASE} is not in this repository's history")
         # An installation has its byte code already.
-        subprocess.run([sys.executable, "-m", "compileall", "-q", release], check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", release, *PACKAGES], check=True)
         _, old_s = timed(command, release, its_cache, *BEST)
         _, new_s = timed(command, ROOT, cache, *BEST)
         name = "`mlcsim sequence --method best`"
         yield Figure(f"First {name}", new_s, "s", beside=f"{RELEASE}: {old_s:.3g} s")
         yield Figure(f"That time, as a share of {RELEASE}'s", new_s / old_s, at_most=0.65)
-        old_s = best_time(lambda: command(release, its_cache, *BEST), 3)
-        new_s = best_time(lambda: command(ROOT, cache, *BEST), 3)
+        old_s = best_time(lambda: command(release, its_cache, *BEST))
+        new_s = best_time(lambda: command(ROOT, cache, *BEST))
         yield Figure(f"Warm {name}", new_s, "s", at_most=1, beside=f"{RELEASE}: {old_s:.3g} s")
 
 

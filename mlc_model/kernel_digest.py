@@ -4,6 +4,7 @@ import dis
 import hashlib
 from collections.abc import Callable, Iterator
 from enum import Enum
+from functools import cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -70,18 +71,34 @@ def _function_ingredients(function: Callable[..., Any], seen: set[int]) -> Itera
 def _globals_read(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
     """Yield each global that the code reads, following `module.name` into the module."""
     value = None
-    for instruction in dis.get_instructions(code):
-        if instruction.opname == "LOAD_GLOBAL":
-            value = namespace.get(instruction.argval)
+    for is_global, name in _names_loaded(code):
+        if is_global:
+            value = namespace.get(name)
             yield value
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
-            value = getattr(value, instruction.argval, None)
+        elif isinstance(value, ModuleType):
+            value = getattr(value, name, None)
             yield value
-        elif instruction.opname != "EXTENDED_ARG":
-            value = None
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _globals_read(constant, namespace)
+
+
+@cache
+def _names_loaded(code: CodeType) -> list[tuple[bool, str]]:
+    """Return (True, name) for each global that is loaded, and then (False, name) for its attributes.
+
+    Many kernels share their steps, and taking code apart is slow.
+    """
+    names, follows_global = [], False
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_GLOBAL":
+            names.append((True, instruction.argval))
+            follows_global = True
+        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and follows_global:
+            names.append((False, instruction.argval))
+        elif instruction.opname != "EXTENDED_ARG":
+            follows_global = False
+    return names
 
 
 def _describe_class(kind: type) -> str:

@@ -1,12 +1,17 @@
 """Describing the public interface and stored files, to hold them against a release."""
 
 import inspect
+import json
+import shutil
+import tomllib
+from pathlib import Path
 
 from typer.main import get_command
 
 import mlcsim
 from mlcsim import testing
 from mlcsim.cli import app
+from mlcsim.study.journal import Journal
 
 
 def parameters_of(thing):
@@ -49,3 +54,23 @@ def shape(value):
         if isinstance(value, list)
         else None
     )
+
+
+def stored(path):
+    text = path.read_text("utf-8")
+    return tomllib.loads(text) if path.suffix == ".toml" else json.loads(text)
+
+
+def columns(path):
+    return set(Path(path).read_text("utf-8-sig").splitlines()[0].split(","))
+
+
+def assert_study_resumes(samples, out, runs):
+    """A release's journal opens, and its study runs beside it and keeps the table's columns."""
+    shutil.copy(samples / "runs.jsonl", out)
+    with Journal(out / "runs.jsonl") as journal:
+        for entry in map(json.loads, (samples / "runs.jsonl").read_text().splitlines()):
+            assert journal.result(entry["key"]) == entry["result"]
+    result = mlcsim.run_study(samples / "study.toml", out, workers=1)
+    assert (result.runs, result.errors) == (runs, 0)
+    assert columns(samples / "results.csv") <= columns(result.csv)

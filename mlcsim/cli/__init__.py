@@ -91,7 +91,7 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     warnings.formatwarning = lambda message, *_, **__: f"mlcsim: warning: {message}\n"
     # Importing Numba makes a great many objects, and collecting among them costs a fifth of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     show_traceback = _TRACEBACK_FLAG in sys.argv[1:]
     show_traceback |= os.environ.get("MLCSIM_TRACEBACK", "") not in ("", "0")

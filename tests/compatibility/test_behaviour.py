@@ -15,7 +15,11 @@ from release_examples import DATA, RECORDS, ROOT, needs_public_data, outcomes_of
 RECORDED = {file.stem: json.loads(file.read_text("utf-8")) for file in RECORDS.glob("*.json")}
 
 # (release, example, pattern of the outcomes): why they differ. Each stands in docs/upgrading.md.
-ALLOWED = {}
+ALLOWED = {
+    ("2202e49", "scenarios/studies/leaf-speed.toml", "horseshoe, ideal, craft-balvert, 60, 4, *"): (
+        "It passed in 50726be and passes again. 2202e49 failed it for a patch under 10% deep."
+    ),
+}
 
 
 def test_every_release_is_recorded():

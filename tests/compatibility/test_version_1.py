@@ -1,7 +1,6 @@
 """Files stored by version 1, and programs written against it, keep working."""
 
 import json
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -9,9 +8,8 @@ import pytest
 
 import mlcsim
 from mlc_io.plans.plan_json import plan_to_json
-from mlcsim.study.journal import Journal
 
-from released import interface, shape, within
+from released import assert_study_resumes, interface, shape, within
 
 V1 = Path(__file__).with_name("v1")
 
@@ -52,14 +50,4 @@ def test_a_stored_scenario_meets_its_expectations_and_its_result_keeps_its_keys(
 
 
 def test_a_stored_study_runs_and_its_results_open(tmp_path):
-    shutil.copy(V1 / "runs.jsonl", tmp_path)
-    with Journal(tmp_path / "runs.jsonl") as journal:
-        for entry in map(json.loads, (V1 / "runs.jsonl").read_text().splitlines()):
-            assert journal.result(entry["key"]) == entry["result"]
-    result = mlcsim.run_study(V1 / "study.toml", tmp_path, workers=1)
-    columns = [
-        set(path.read_text().splitlines()[0].split(","))
-        for path in (V1 / "results.csv", result.csv)
-    ]
-    assert (result.runs, result.errors) == (6, 0)
-    assert columns[0] <= columns[1]
+    assert_study_resumes(V1, tmp_path, runs=6)

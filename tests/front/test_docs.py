@@ -261,7 +261,10 @@ def test_every_public_function_class_and_property_has_a_docstring():
     ("pages", "names"),
     [
         (["checking"], testing.__all__),
-        (["machines"], [f"`{key.partition('.')[2]}`" for key in flattened(Machine().model_dump()) if "." in key]),
+        (
+            ["machines"],
+            [key.split(".")[1] for key in flattened(Machine().model_dump()) if "." in key],
+        ),
         (["metrics"], list(Criteria.model_fields)),
         (["scenarios"], list(Scenario.model_fields)),
         (["studies"], [key for key in Study.model_fields if key != "description"]),

@@ -244,7 +244,8 @@ def test_a_target_from_plan_fluence_knows_its_energy_and_isocentre():
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"couch_deg": 90}, "couch angle is 90"), ({"fluence_mode": "FFF"}, "FFF")]
+    ("change", "words"),
+    [({"couch_deg": 90}, "couch angle is 90"), ({"fluence_mode": "FFF"}, "FFF")],
 )
 def test_a_turned_couch_and_an_unflattened_beam_are_warned_of(change, words):
     one = replace(sequenced(PLATEAUS), energy_mv=6.0)
