@@ -6,10 +6,11 @@ BIN := .venv/bin
 demo: .venv/run.stamp
 	$(BIN)/mlcsim demo
 
+# The two test processes fill both cores, so threads of their own would only wait for each other.
 test: .venv/test.stamp
 	$(BIN)/python -m compileall -q $(dir $(wildcard */py.typed))
 	$(BIN)/mlcsim compile
-	$(BIN)/python -m pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
 test-releases: .venv/test.stamp
 	$(BIN)/python -m pytest -n 2 -m releases

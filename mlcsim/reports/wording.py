@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from machine_profiles.lookup import shipped_head_keys
+from mlc_model.leaf_names import vendor_names
 from sequencers.catalogue.methods import BUILT_IN
 from verifier.beam_report import outcome_words as outcome_words
 from verifier.criteria import Criteria
@@ -374,7 +375,9 @@ def limited_by(beam: BeamReport) -> str:
         return "-"
     activity = ACTIVITY_NAMES[beam.limited_by]
     if beam.limiting_leaves_s and beam.limited_by in ("leaf_speed", "hold"):
-        return f"{activity} ({next(iter(beam.limiting_leaves_s))})"
+        longest, delivery = next(iter(beam.limiting_leaves_s)), beam.delivery
+        leaf = next(each for each in vendor_names(delivery.actual) if str(each) == longest)
+        return f"{activity}: {delivery.leaf_name(leaf)}"
     return activity
 
 

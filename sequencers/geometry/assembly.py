@@ -8,8 +8,9 @@ import numpy as np
 from machine_profiles.machine import Machine
 from mlc_model.arrays import Floats, centres
 from mlc_model.errors import InputError
+from mlc_model.leaf_names import leaf_name
 from mlc_model.limits import MAX_CONTROL_POINTS
-from mlc_model.plan import Beam, Layer
+from mlc_model.plan import Beam, Layer, Leaf
 from sequencers.geometry.trajectory import Trajectory
 
 _BEHIND_JAW_MM = 5.0
@@ -52,19 +53,19 @@ def assemble(groups: Sequence[Trajectory], y_edges_mm: Floats, machine: Machine)
             for group, tips in zip(groups, first_tips, strict=True)
         ]
         layers.append(_as_layer(layer_edges[1], second_tips))
-    for layer in layers:
-        _require_overtravel(layer, machine)
 
     x_jaws_mm = np.vstack([np.tile(group.window_mm, (len(group.mu), 1)) for group in groups])
     y_jaws_mm = np.tile(y_edges_mm[[0, -1]], (points, 1))
     times_s = [group.time_s for group in groups if group.time_s is not None]
-    return Beam(
+    beam = Beam(
         _in_succession([group.mu for group in groups]),
         tuple(layers),
         x_jaws_mm=x_jaws_mm if machine.jaws.x else None,
         y_jaws_mm=y_jaws_mm if machine.jaws.y else None,
         time_s=_in_succession(times_s) if len(times_s) == len(groups) else None,
     )
+    _require_overtravel(beam, machine)
+    return beam
 
 
 def parking_places(window_mm: tuple[float, float], machine: Machine) -> tuple[float, float]:
@@ -161,13 +162,16 @@ def _in_succession(counts: Sequence[Floats]) -> Floats:
     return np.concatenate(parts)
 
 
-def _require_overtravel(layer: Layer, machine: Machine) -> None:
+def _require_overtravel(beam: Beam, machine: Machine) -> None:
     limit_mm = machine.mlc.overtravel_mm
-    for bank, past_mm in (("left", layer.left_mm), ("right", -layer.right_mm)):
-        if past_mm.max() > limit_mm + _SAME_PLACE_MM:
-            pair = int(past_mm.max(axis=0).argmax())
-            raise InputError(
-                f"the map needs {bank} leaf {pair + 1} to go {past_mm.max():g} mm past the "
-                f"midline, and {machine.name} allows {limit_mm:g} mm. Move the field nearer "
-                "the axis, or choose a machine with more overtravel"
-            )
+    for number, layer in enumerate(beam.layers, 1):
+        for bank in ("left", "right"):
+            past_mm = layer.left_mm if bank == "left" else -layer.right_mm
+            if past_mm.max() > limit_mm + _SAME_PLACE_MM:
+                leaf = Leaf(int(past_mm.max(axis=0).argmax()) + 1, bank, number)
+                name = leaf_name(beam, leaf, machine.maker)
+                raise InputError(
+                    f"the map needs {name} to go {past_mm.max():g} mm past the "
+                    f"midline, and {machine.name} allows {limit_mm:g} mm. Move the field nearer "
+                    "the axis, or choose a machine with more overtravel"
+                )

@@ -26,6 +26,7 @@ from mlcsim.study.schema import Study
 from sequencers.catalogue.methods import BUILT_IN
 from verifier.criteria import Criteria
 
+import portal_images
 from support import SCENARIOS
 
 ROOT = harness.ROOT
@@ -126,6 +127,18 @@ def users_files(tmp_path_factory):
     return {name: folder / name for name in USERS_FILES}
 
 
+def write_portal_files(folder):
+    """Write the plans, images and log that the page on portal images means."""
+    beams = portal_images.sweep(), portal_images.open_field()
+    mlcsim.write_plan(mlcsim.Plan(beams), folder / "RP_T2.dcm")
+    mlcsim.write_plan(mlcsim.Plan(beams[:1]), folder / "RP.dcm")
+    mlcsim.write_log(mlcsim.simulate(beams[0], portal_images.TRUEBEAM), folder / "delivery.bin")
+    swept, opened = map(portal_images.dicom_image, beams)
+    images = {"T2.dcm": swept, "T2_open.dcm": opened, "RI.dcm": swept, "today/RI.dcm": swept}
+    for name, image in images.items():
+        portal_images.save(image, folder / name)
+
+
 def run_commands(block, cli):
     """Run a block's mlcsim commands, check their exit status, and return what they printed."""
     status = int(block.role.removeprefix("status=") or 0)
@@ -155,7 +168,9 @@ def test_examples_run_and_print_what_is_shown(
     # The README and the tutorial must work from nothing. The other pages may assume the demo's map.
     if page.stem not in ("README", "tutorial"):
         shutil.copy(SCENARIOS / "horseshoe.csv", tmp_path)
-    if page.stem != "tutorial":
+    if page.stem == "portal":
+        write_portal_files(tmp_path)
+    elif page.stem != "tutorial":
         for name, path in users_files.items():
             shutil.copy(path, tmp_path / name)
     monkeypatch.syspath_prepend(tmp_path)

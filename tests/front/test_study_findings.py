@@ -234,7 +234,8 @@ def test_another_head_matters_only_against_a_source(study, no_charts):
 def test_a_folder_of_plans_gives_their_complexity_and_no_file_s_name(study, tmp_path):
     (tmp_path / "plans/DOE_JANE_broken.dcm").write_bytes(b"")
     (tmp_path / "plans/readme.txt").write_text("Exported on Monday")
-    result, rows = study("")
+    with pytest.warns(UserWarning, match="DOE_JANE_broken.dcm is left out"):
+        result, rows = study("")
     assert result.findings[0].startswith("Both plans pass and are on target; delivery takes 6 s")
     assert result.notes == ["1 file was left out: the file is empty"]
     columns = ("input", "plan_uid", "machine", "limited_by", "leaf_travel_mm", "mean_gap_mm")

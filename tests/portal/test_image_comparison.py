@@ -16,6 +16,7 @@ from portal_images import (
     TRUEBEAM,
     exposure,
     lopsided,
+    mlc_beam,
     open_field,
     recorded_exposure,
     sweep,
@@ -78,14 +79,23 @@ def test_registration_hides_no_offset(image_of, options, reason):
 
 
 @pytest.mark.parametrize("mm", [3, -3])
-def test_jaws_that_stay_hide_no_shift_of_the_leaves(mm):
+def test_jaws_that_stay_hide_no_shift_of_the_leaves(image_of, mm):
+    # A narrow stripe in a bright field, so that the jaws' edges decide the whole image's shift.
+    beam = mlc_beam([0, 100, 100, 120], [-90, -90, -6, -6], [90, 90, 6, 6])
+    stripe = mlc_beam([0, 20], [mm - 6] * 2, [mm + 6] * 2)
+    mu = exposure(mlc_beam([0, 100], [-90] * 2, [90] * 2)) + exposure(stripe)
+    assert "leaves' pattern" in failures(mlcsim.compare_image(image_of(beam, mu), beam, MACHINE))
+
+
+def test_a_real_image_shows_a_shift_of_the_leaves_alone():
     t2, t3 = (mlcsim.read_plan(data(f"portal/plan_{name}.dcm")).beams for name in ("T2", "T3"))
     *fitted, image = (mlcsim.read_image(data(f"portal/A_{n}.dcm")) for n in ("T2", "T2open", "T3"))
     machine = mlcsim.calibrate_panel(zip(fitted, t2, strict=True), TRUEBEAM).machine
     (leaves,) = t3[0].layers
-    moved = replace(leaves, left_mm=leaves.left_mm + mm, right_mm=leaves.right_mm + mm)
-    result = mlcsim.compare_image(image, replace(t3[0], layers=(moved,)), machine)
-    assert "leaves' pattern" in failures(result)
+    for mm in (3, -3):
+        moved = replace(leaves, left_mm=leaves.left_mm + mm, right_mm=leaves.right_mm + mm)
+        result = mlcsim.compare_image(image, replace(t3[0], layers=(moved,)), machine)
+        assert "leaves' pattern" in failures(result)
 
 
 def test_no_more_than_the_limit_is_taken_out(image_of):
