@@ -116,6 +116,8 @@ def simulated_faults() -> Iterator[Figure]:
     yield from _worst(
         f"{len(errors)} simulated faults", errors, f"plain sampling: {max(sampled):.2f}%"
     )
+    narrowed = [mlcsim.simulate(plan, machine, [_GAP | {"mm": -1}]) for plan, machine in _plans()]
+    yield from _worst("Gaps 1 mm narrower", [error for each in narrowed for error in _errors(each)])
     noisy = [mlcsim.simulate(plan, machine, [_NOISE]) for plan, machine in _plans()]
     name = "Noise of 0.5 mm on every leaf"
     yield from _worst(name, [error for each in noisy for error in _errors(each)])

@@ -20,7 +20,7 @@ from verifier.fluence.planar import PlanarComparison
 
 TRUEBEAM, AGILITY, HALCYON = "truebeam-millennium120", "elekta-agility", "halcyon"
 
-# What a NumPy prototype of the method reached: time and RMS against `exact`, and time, MU and RMS
+# The targets: time and RMS against `exact`, and time, MU and RMS
 # against `sliding-window`.
 STATIC_RATIOS = {
     TRUEBEAM: (0.53, 0.32),

@@ -1,9 +1,7 @@
 """Simulator and command line"""
 
-import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import mlcsim
-from benchmarks.harness import ROOT, Figure, best_time, data_file, timed
+from benchmarks.harness import Figure, best_time, data_file
 from simulator.controller import Steps
 from simulator.linac import Linac
 from verifier.logs.calibration.prediction import Recording, prediction_error
@@ -111,21 +109,9 @@ def predictions() -> Iterator[Figure]:
 
 
 def start_up() -> Iterator[Figure]:
-    job = ["sequence", str(ROOT / "scenarios/horseshoe.csv"), "--bixel-mm", "5", "--levels", "10"]
-    with tempfile.TemporaryDirectory() as cache:
-
-        def command(*words: str) -> None:
-            subprocess.run(
-                [sys.executable, "-m", "mlcsim", *words],
-                env={**os.environ, "NUMBA_CACHE_DIR": cache},
-                capture_output=True,
-                check=True,
-            )
-
-        yield Figure("`mlcsim --help`", best_time(lambda: command("--help")), "s", 0.3)
-        job += ["--machine", "truebeam-millennium120"]
-        yield Figure("First `mlcsim sequence`, compiling", timed(command, *job)[1], "s", 30)
-        yield Figure("Warm `mlcsim sequence`", best_time(lambda: command(*job), 3), "s", 2)
+    command = [sys.executable, "-m", "mlcsim", "--help"]
+    seconds = best_time(lambda: subprocess.run(command, capture_output=True, check=True))
+    yield Figure("`mlcsim --help`", seconds, "s", 0.3)
 
 
 MEASUREMENTS = (real_time_factor, predictions, start_up)

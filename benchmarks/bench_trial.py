@@ -93,7 +93,7 @@ ROWS = (
 
 
 SEQUENCED_BOUNDS = (219, 6, 1, 2, 79, 149, 5)
-"""For each row, what a prototype of the three readings reached."""
+"""The target of each row."""
 
 ARC_BOUNDS = (12, 2, 1, 0, 6, 11, 0)
 FIELD_BOUNDS = (12, 3, 1, 1, 3, 7, 0)

@@ -1,5 +1,6 @@
 """What a delivery must achieve to pass, besides breaking no rule."""
 
+from collections.abc import Mapping
 from functools import cache
 from math import inf
 from typing import Annotated, Any, Literal, Self
@@ -7,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field
 
 from mlc_io.schema import Limit, Positive
+from mlc_model.errors import located
 from verifier.tracking.criteria import OFF, Ceiling, TrackingCriteria
 
 Percent = Annotated[float, Field(ge=0, le=100)]
@@ -89,6 +91,18 @@ class Criteria(TrackingCriteria):
     max_unexplained_percent: Limit = 3.0
     patch_percent: Limit | None = None
     max_patch_mm2: Limit = 15.0
+
+    @classmethod
+    def of(cls, given: "Criteria | Mapping[str, Any] | None") -> "Criteria":
+        """Return `given` as criteria: itself, the defaults with a table's changes, or the defaults.
+
+        Raises:
+            InputError: If a key or a value of the table is wrong.
+        """
+        if isinstance(given, Criteria):
+            return given
+        with located("criteria"):
+            return cls.parse(given or {})
 
     def strict(self) -> Self:
         """Return these criteria with `require_on_target` set."""

@@ -8,7 +8,7 @@ from machine_profiles.machine import Machine
 from mlc_io.dose.goals import Goals, parse_goals
 from mlc_model.arguments import checked_whole
 from mlc_model.delivery import Delivery
-from mlc_model.errors import InputError, located
+from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.limits import MAX_LEVELS
 from verifier.beam_measures import report_beam
@@ -73,9 +73,7 @@ def verify(
         raise InputError("there is no beam to judge: the plan or log holds no treatment beam")
     if goals and case is None:
         raise InputError("goals need a dose case; pass case= too")
-    if not isinstance(criteria, Criteria):
-        with located("criteria"):
-            criteria = Criteria.parse(criteria or {})
+    criteria = Criteria.of(criteria)
     machine = delivery.machine if isinstance(delivery.machine, Machine) else None
     targets = _one_for_each_beam(target, len(delivery.beams))
 

@@ -93,9 +93,7 @@ def review_logs(
     Raises:
         InputError: A path does not exist, no log or no plan is found, or an option is invalid.
     """
-    if not isinstance(criteria, Criteria):
-        with located("criteria"):
-            criteria = Criteria.parse(criteria or {})
+    criteria = Criteria.of(criteria)
     if workers is not None:
         workers = checked_whole(workers, "workers", 1, lenient=True)
     linac = None if machine is None else load_machine(machine)

@@ -95,7 +95,7 @@ def compare(
     if not isinstance(target, FluenceMap):
         raise InputError("compare takes one FluenceMap: use read_fluence or FluenceMap.from_array")
     linac = load_machine(machine)
-    limits = criteria if isinstance(criteria, Criteria) else Criteria.parse(criteria or {})
+    limits = Criteria.of(criteria)
     Options.parse(options)
     chosen = list(BUILT_IN)
     if methods is not None:

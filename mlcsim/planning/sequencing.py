@@ -10,7 +10,7 @@ from machine_profiles.lookup import MachineLike, load_machine
 from machine_profiles.machine import Machine
 from mlc_model.arguments import checked_whole
 from mlc_model.delivery import BeamDelivery
-from mlc_model.errors import InputError, located
+from mlc_model.errors import InputError
 from mlc_model.fluence_map import FluenceMap
 from mlc_model.limits import MAX_LEVELS
 from mlc_model.plan import Beam, Plan
@@ -151,8 +151,7 @@ def _parsed(criteria: "Criteria | Mapping[str, Any] | None") -> "Criteria | None
         return None
     from verifier.criteria import Criteria
 
-    with located("criteria"):
-        return criteria if isinstance(criteria, Criteria) else Criteria.parse(criteria)
+    return Criteria.of(criteria)
 
 
 def _is_on_target(

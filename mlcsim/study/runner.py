@@ -145,8 +145,7 @@ def run_study(
 
 
 def _with_criteria(study: Study, changes: Criteria | Mapping[str, Any], strict: bool) -> Study:
-    given = changes if isinstance(changes, Criteria) else Criteria.parse(changes)
-    typed = given.model_dump(exclude_unset=True)
+    typed = Criteria.of(changes).model_dump(exclude_unset=True)
     criteria = Criteria.parse(study.criteria.model_dump(exclude_unset=True) | typed)
     return study.model_copy(update={"criteria": criteria.strict() if strict else criteria})
 

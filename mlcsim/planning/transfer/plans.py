@@ -75,8 +75,7 @@ def transfer(
         raise InputError("transfer takes a Plan with at least one beam: use read_plan or sequence")
     machine = load_machine(machine)
     old_machine, which_source = source_of(plan, source)
-    with located("criteria"):
-        limits = criteria if isinstance(criteria, Criteria) else Criteria.parse(criteria or {})
+    limits = Criteria.of(criteria)
     job = TransferJob(
         old_machine,
         machine,
