@@ -41,7 +41,7 @@ class Comparison:
 
     def rms(self, error: Floats) -> float:
         """Return the root mean square of an error map over the whole grid, weighted by area."""
-        return sqrt(np.vdot(self._areas_mm2, error**2) / self._areas_mm2.sum())
+        return sqrt(self._squared_mm2(error) / self._areas_mm2.sum())
 
     def field_rms(self) -> float:
         """Return the RMS of `error` over the rectangle that holds the target's fluence.
@@ -56,7 +56,11 @@ class Comparison:
         inside = np.outer((y > y_low) & (y < y_high), (x > x_low) & (x < x_high))
         stray = self.causes["sequencer"] + self.causes["dynamics"]
         error = np.where(inside, self.error, stray)
-        return sqrt(np.vdot(self._areas_mm2, error**2) / ((x_high - x_low) * (y_high - y_low)))
+        return sqrt(self._squared_mm2(error) / ((x_high - x_low) * (y_high - y_low)))
+
+    def _squared_mm2(self, error: Floats) -> float:
+        # A dot product of this size wakes the threads of BLAS, which then keep the other cores busy.
+        return float((self._areas_mm2 * error**2).sum())
 
     @cached_property
     def _areas_mm2(self) -> Floats:
