@@ -1,8 +1,6 @@
 """The Machine schema. Its defaults are a machine with no limit but speed and dose rate."""
 
-import re
 from collections.abc import Callable, Mapping
-from functools import cache
 from math import inf
 from typing import Annotated, Any, ClassVar, Self
 
@@ -19,9 +17,10 @@ from machine_profiles.energy import (
     TongueGroove,
     Transmission,
 )
+from machine_profiles.leaf_widths import edges_of, refuse_decimal_commas, same_layers
 from machine_profiles.panel import Panel
 from mlc_io.schema import Limit, NonNegative, Positive, Settings
-from mlc_model.arrays import Floats, frozen
+from mlc_model.arrays import Floats
 from mlc_model.beam_settings import FFF, STANDARD, BeamSettings
 from mlc_model.plan import Beam
 
@@ -34,12 +33,6 @@ HEAD_KEYS = ("mlc.dosimetric_gap_mm", "mlc.transmission")
 
 Seconds = Annotated[float, Field(ge=0, le=600)]
 PathTolerance = Annotated[float, Field(ge=0.05)]
-_SAME_EDGE_MM = 0.06
-"""Plans may round leaf edges to 0.1 mm."""
-_WIDTH_GROUP = re.compile(r"(?:(\d{1,3})\s*[x*\u00d7]\s*)?(\d+\.?\d*)", re.IGNORECASE)
-_DECIMAL_COMMA = re.compile(
-    r"(?<![\d.])(?P<count>\d+\s*[x*\u00d7]\s*)?(?P<whole>\d+),\d+(?=\s*(?:,|$))", re.IGNORECASE
-)
 
 
 class Mlc(Settings):
@@ -79,8 +72,8 @@ class Mlc(Settings):
     def _readable_widths(cls, value: Any) -> Any:
         text = ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
         if isinstance(text, str):
-            _refuse_decimal_commas(text)
-            _edges(text)
+            refuse_decimal_commas(text)
+            edges_of(text)
         return text
 
     @model_validator(mode="after")
@@ -93,17 +86,14 @@ class Mlc(Settings):
     def layer_edges_mm(self) -> tuple[Floats, ...]:
         """Each layer's leaf edges, centred on the axis; none if the leaves adapt."""
         layers = (self.leaf_widths_mm, self.second_layer_widths_mm)
-        return tuple(_edges(widths) for widths in layers if widths.strip())
+        return tuple(edges_of(widths) for widths in layers if widths.strip())
 
     def carries(self, beam: Beam) -> bool:
         """Return whether the beam was made for these leaves, or needs none in particular."""
         own, wanted = self.layer_edges_mm, [layer.edges_mm for layer in beam.layers]
         if not own or not wanted:
             return True
-        if len(own) != len(wanted):
-            return False
-        # Planning systems do not agree on which of two layers comes first.
-        return all(any(_same_edges(edges, ours) for ours in own) for edges in wanted)
+        return same_layers(own, wanted)
 
     def is_same_model(self, other: "Mlc") -> bool:
         """Return whether both are one model of MLC, whatever was measured or set for each.
@@ -111,12 +101,9 @@ class Mlc(Settings):
         They are if their leaves have the same widths, unless they name different models. Leaves
         that adapt to the plan are the same only as others that do.
         """
-        own, theirs = self.layer_edges_mm, other.layer_edges_mm
-        if len(own) != len(theirs):
-            return False
         if self.model and other.model and self.model.casefold() != other.model.casefold():
             return False
-        return all(any(_same_edges(edges, ours) for ours in own) for edges in theirs)
+        return same_layers(self.layer_edges_mm, other.layer_edges_mm)
 
     @property
     def shut_transmission(self) -> float:
@@ -388,39 +375,3 @@ class Machine(Settings):
                 "energy": {},
             }
         )
-
-
-def _same_edges(first: Floats, second: Floats) -> bool:
-    return len(first) == len(second) and bool(np.abs(first - second).max() <= _SAME_EDGE_MM)
-
-
-def _refuse_decimal_commas(widths: str) -> None:
-    """Refuse "32x2,5", which would be read as 32 leaves of 2 mm and then one of 5 mm.
-
-    A comma with no space is suspect after a count, or where other commas have a space. Real banks
-    are symmetric, so widths that are symmetric as written, such as "65,27x10,65", stand.
-    """
-    is_spaced = re.search(r",\s", widths) is not None
-    for match in _DECIMAL_COMMA.finditer(widths):
-        if not (is_spaced or match["count"]):
-            continue
-        # A width such as "0,5" cannot be read at all.
-        edges = _edges(widths) if float(match["whole"]) else None
-        if edges is None or not _same_edges(edges, -edges[::-1]):
-            raise ValueError(
-                f"'{match[0]}' seems to have a decimal comma. Write {match[0].replace(',', '.')}, "
-                "or put a space after the comma if it parts two widths"
-            )
-
-
-@cache
-def _edges(widths: str) -> Floats:
-    """Return centred edges for widths such as "10x10, 40x5, 10x10"."""
-    each: list[float] = []
-    for group in filter(None, map(str.strip, widths.split(","))):
-        match = _WIDTH_GROUP.fullmatch(group)
-        if not match or float(match[2]) <= 0 or int(match[1] or 1) == 0:
-            raise ValueError(f"'{group}' should be a width, or a count and a width as in 40x5")
-        each += [float(match[2])] * int(match[1] or 1)
-    edges = np.concatenate(([0.0], np.cumsum(each)))
-    return frozen(np.round(edges - edges[-1] / 2, 9), "the leaf edges", (None,))
